@@ -1,0 +1,95 @@
+"""Offline goal-conditioned reinforcement learning for Stable-Baselines3."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sb3_rws.data import DatasetError, GoalDataset, concatenate, mix
+from sb3_rws.loading import load_dataset
+from sb3_rws.tasks.offline_env import OfflineEnv
+from sb3_rws.tasks.registration import register_envs
+
+if TYPE_CHECKING:
+    from sb3_rws.algorithms import (
+        CRR,
+        CRR_RWS,
+        GCSL,
+        IQL,
+        IQL_RWS,
+        MCQ,
+        MCQ_RWS,
+        TD3BC,
+        TD3BC_AW,
+        TD3BC_DW,
+        TD3BC_RWS,
+        WGCSL,
+        GoFAR,
+        OfflineAlgorithm,
+        ReBRAC,
+        ReBRAC_RWS,
+        TD3BC_GoFAR,
+        load_agent,
+    )
+    from sb3_rws.experiments.callbacks import ScoreCallback
+    from sb3_rws.experiments.evaluation import evaluate
+    from sb3_rws.sampling.buffer import RWSReplayBuffer
+    from sb3_rws.sampling.plug_in import plug_in
+    from sb3_rws.sampling.reachability import ReachabilityWeighting
+    from sb3_rws.sampling.weighting import Weighting
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CRR",
+    "CRR_RWS",
+    "GCSL",
+    "IQL",
+    "IQL_RWS",
+    "MCQ",
+    "MCQ_RWS",
+    "TD3BC",
+    "TD3BC_AW",
+    "TD3BC_DW",
+    "TD3BC_RWS",
+    "WGCSL",
+    "DatasetError",
+    "GoFAR",
+    "GoalDataset",
+    "OfflineAlgorithm",
+    "OfflineEnv",
+    "RWSReplayBuffer",
+    "ReBRAC",
+    "ReBRAC_RWS",
+    "ReachabilityWeighting",
+    "ScoreCallback",
+    "TD3BC_GoFAR",
+    "Weighting",
+    "concatenate",
+    "evaluate",
+    "load_agent",
+    "load_dataset",
+    "mix",
+    "plug_in",
+]
+
+# What needs torch is imported on first use, so that the data tools and the collection workers start quickly.
+_MODULE_OF = {
+    "RWSReplayBuffer": "sampling.buffer",
+    "ReachabilityWeighting": "sampling.reachability",
+    "ScoreCallback": "experiments.callbacks",
+    "Weighting": "sampling.weighting",
+    "evaluate": "experiments.evaluation",
+    "plug_in": "sampling.plug_in",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'sb3_rws' has no attribute '{name}'")
+    return getattr(import_module(f"sb3_rws.{_MODULE_OF.get(name, 'algorithms')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+register_envs()

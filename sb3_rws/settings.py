@@ -1,0 +1,73 @@
+"""Hyperparameters as annotated class attributes, so that a subclass adds or changes one in a line."""
+
+import copy
+import difflib
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Annotated, Any
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a setting accepts, as a test and in words."""
+
+    accepts: Callable[[Any], bool]
+    wanted: str
+
+
+def _number(accepts: Callable[[Any], bool], wanted: str) -> Rule:
+    return Rule(lambda value: isinstance(value, Real) and math.isfinite(value) and accepts(value), wanted)
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and int(value) >= 1
+
+
+def one_of(*choices: str) -> Rule:
+    """The rule for a setting that names one of ``choices``."""
+    return Rule(lambda value: value in choices, f"one of {choices}")
+
+
+Positive = Annotated[float, _number(lambda value: value > 0, "a number above 0")]
+NonNegative = Annotated[float, _number(lambda value: value >= 0, "a number of at least 0")]
+Probability = Annotated[float, _number(lambda value: 0 <= value <= 1, "a number from 0 to 1")]
+Fraction = Annotated[float, _number(lambda value: 0 < value < 1, "a number between 0 and 1, both excluded")]
+Count = Annotated[int, Rule(_is_count, "a whole number of at least 1")]
+Flag = Annotated[bool, Rule(lambda value: isinstance(value, bool), "True or False")]
+Widths = Annotated[
+    Sequence[int], Rule(lambda value: isinstance(value, list | tuple) and all(map(_is_count, value)), "a list of layer widths")
+]
+
+
+class Configurable:
+    """Treats every class attribute that is annotated with a :class:`Rule` as a keyword argument."""
+
+    @classmethod
+    def setting_rules(cls) -> dict[str, Rule]:
+        """The rule of each setting, inherited ones included."""
+        return {
+            name: rule
+            for base in reversed(cls.__mro__)
+            for name, annotation in inspect.get_annotations(base).items()
+            for rule in getattr(annotation, "__metadata__", ())
+            if isinstance(rule, Rule)
+        }
+
+    def settings(self) -> dict[str, Any]:
+        """The value of each setting."""
+        return {name: getattr(self, name) for name in self.setting_rules()}
+
+    def _configure(self, given: Mapping[str, Any]) -> None:
+        rules = self.setting_rules()
+        for name in given.keys() - rules.keys():
+            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(name, rules, n=1))
+            raise TypeError(f"{type(self).__name__} has no setting '{name}'.{hint} It has: {', '.join(rules)}.")
+        for name, rule in rules.items():
+            value = given[name] if name in given else getattr(self, name)
+            if not rule.accepts(value):
+                raise ValueError(f"{type(self).__name__}: {name} must be {rule.wanted}, not {value!r}")
+            # Defaults go on the instance too, so that a saved model outlives a change of default.
+            setattr(self, name, copy.copy(value))

@@ -1,0 +1,63 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+from setuptools.command.build_py import build_py
+
+
+class BuildWithZooHook(build_py):
+    """Puts the start-up hook at the top of site-packages, where Python reads .pth files and pip can remove them."""
+
+    def run(self) -> None:
+        super().run()
+        # An editable install discards the build folder, and packs what is in the install folder.
+        target = self.get_finalized_command("install").install_lib if self.editable_mode else self.build_lib
+        for file in Path("startup").glob("sb3_rws_hook.p*"):
+            self.copy_file(str(file), str(Path(target, file.name)))
+
+
+setup(
+    packages=[*find_packages(include=["sb3_rws*"]), "sb3_rws.hyperparams"],
+    package_dir={"sb3_rws": "sb3_rws", "sb3_rws.hyperparams": "hyperparams"},
+    package_data={"sb3_rws": ["py.typed"], "sb3_rws.tasks.experts": ["weights/*.npz"], "sb3_rws.hyperparams": ["*.yml"]},
+    include_package_data=False,
+    install_requires=[
+        "stable-baselines3>=2.9.2,<3",
+        "rl_zoo3>=2.9.2,<3",
+        "torch>=2.8,<3",
+        "gymnasium>=1.2,<2",
+        "gymnasium-robotics>=1.4.2,<2",
+        "mujoco>=3.11,<3.12",  # Gymnasium-Robotics 1.4.2 cannot build its envs on 3.12
+        "numpy>=2,<3",
+        "scipy>=1.15",
+        "filelock",
+        "h5py",
+        "huggingface_hub",
+        "joblib>=1.4",
+        "matplotlib",
+        "platformdirs",
+        "pyyaml",
+        "tensorboard",
+        "tqdm",
+    ],
+    extras_require={
+        "minari": ["minari[hdf5]>=0.5.4"],
+        "dask": ["distributed", "dask-jobqueue"],
+        "plots": ["pandas", "seaborn"],
+        "docs": ["sphinx", "myst-parser", "sphinx-rtd-theme"],
+        "tests": [
+            "build",
+            "distributed",
+            "hypothesis",
+            "minari[hdf5]",
+            "moviepy",
+            "mypy",
+            "pandas",
+            "pytest",
+            "pytest-xdist",
+            "ruff",
+            "seaborn",
+            "types-PyYAML",
+        ],
+    },
+    cmdclass={"build_py": BuildWithZooHook},
+)

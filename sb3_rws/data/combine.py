@@ -1,0 +1,51 @@
+"""Making one dataset out of several."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from sb3_rws.data.dataset import GoalDataset
+from sb3_rws.data.errors import DatasetError
+
+
+def concatenate(datasets: Sequence[GoalDataset]) -> GoalDataset:
+    """All episodes of ``datasets``, in order."""
+    return _join(datasets, [range(dataset.n_episodes) for dataset in datasets])
+
+
+def mix(datasets: Sequence[GoalDataset], ratios: Sequence[float], n_episodes: int | None = None, seed: int = 0) -> GoalDataset:
+    """
+    Draw episodes without repeats, so that each dataset gives its share.
+
+    :param ratios: Each dataset's share of the episodes. They need not sum to one.
+    :param n_episodes: The size of the result. By default, as large as the ratios allow.
+    :param seed: Picks the episodes.
+    """
+    shares = np.array(ratios, dtype=float)
+    if shares.shape != (len(datasets),) or not (np.isfinite(shares).all() and (shares >= 0).all() and shares.any()):
+        raise DatasetError(f"mix needs a non-negative ratio for each of {len(datasets)} datasets, got {list(ratios)}")
+    shares /= shares.sum()
+    available = np.array([dataset.n_episodes for dataset in datasets])
+    most = int((available[shares > 0] / shares[shares > 0]).min() + 1e-6)
+    if n_episodes is not None and not 1 <= n_episodes <= most:
+        raise DatasetError(f"these ratios allow 1 to {most} episodes without repeats, not {n_episodes}")
+    exact = shares * (n_episodes or most)
+    counts = (exact + 1e-6).astype(int)
+    counts[np.argsort(counts - exact)[: (n_episodes or most) - counts.sum()]] += 1
+    rng = np.random.default_rng(seed)
+    picks = [sorted(rng.permutation(size)[:count]) for size, count in zip(available, counts, strict=True)]
+    return _join(datasets, picks)
+
+
+def _join(datasets: Sequence[GoalDataset], picks: Sequence[Sequence[int]]) -> GoalDataset:
+    if not datasets:
+        raise DatasetError("there are no datasets to combine")
+    fields = [set(dataset.arrays) for dataset in datasets]
+    shared = set.intersection(*fields)
+    if partial := set.union(*fields) - shared:
+        warnings.warn(f"Left out {sorted(partial)}, which only some of the datasets have.", stacklevel=3)
+    parts = list(zip(datasets, picks, strict=True))
+    episodes = (dataset.episode(index) for dataset, indices in parts for index in indices)
+    metadata = {"parts": [dataset.metadata | {"n_episodes": len(indices)} for dataset, indices in parts]}
+    return GoalDataset.from_episodes(({field: episode[field] for field in shared} for episode in episodes), metadata)

@@ -1,0 +1,54 @@
+"""Reads numbers as spreadsheets write them, without guessing where a cell is ambiguous."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from sb3_rws.data.errors import DatasetError
+
+_WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
+_MAYBE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+
+
+def detect_decimal(cells: Iterable[str]) -> str:
+    """The decimal mark of the first cell that leaves no doubt."""
+    doubtful = None
+    for cell in map(str.strip, cells):
+        if _MAYBE_GROUPED.fullmatch(cell):
+            doubtful = doubtful or (cell if cell.count(",") == 1 else None)
+        elif marks := re.findall(r"[.,](?=\d)", cell):
+            return marks[-1]
+    if doubtful:
+        raise DatasetError(
+            f"'{doubtful}' may have a decimal comma or a thousands separator; pass decimal=',' or '.' (--decimal)"
+        )
+    return "."
+
+
+def parse_number(cell: str, decimal: str, is_declared: bool) -> float:
+    """
+    One cell's value, NaN when it is blank. Raises ValueError for anything else that is no number.
+
+    :param is_declared: The user stated the decimal mark, so the other mark can only group thousands.
+    """
+    text = re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]", "", cell).replace("\N{MINUS SIGN}", "-")
+    whole, mark, fraction = _WORDS.get(text.lower(), text).partition(decimal)
+    if _MAYBE_GROUPED.fullmatch(whole) and (mark or is_declared or len(re.findall("[.,]", whole)) > 1):
+        whole = re.sub("[.,]", "", whole)
+    if re.search("[.,]", whole):
+        raise ValueError(cell)
+    return float(f"{whole}.{fraction}" if mark else whole)
+
+
+def parse_plain_rows(rows: list[tuple[str, ...]], decimal: str) -> np.ndarray | None:
+    """The fast path: all cells at once, or None if any needs :func:`parse_number`."""
+    text = "\0".join(map("\0".join, rows))
+    if decimal == ",":
+        if "." in text:
+            return None
+        text = text.replace(",", ".")
+    try:
+        return np.array([cell or "nan" for cell in text.split("\0")], dtype=float).reshape(len(rows), len(rows[0]))
+    except ValueError:
+        return None

@@ -1,0 +1,65 @@
+"""
+The native format, which is memory-mapped and so shared between the processes of a machine.
+
+A file is the 8 magic bytes, the format version and the header's size (little-endian uint32 and uint64), a JSON
+header, then the int64 episode lengths and each float32 field. Every array starts at a multiple of 64 bytes.
+"""
+
+import json
+import math
+import os
+import struct
+from typing import IO
+
+import numpy as np
+
+from sb3_rws.data.dataset import GoalDataset
+from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.options import ReadOptions
+
+MAGIC = b"\x89SB3RWS\n"
+VERSION = 1
+PREFIX = struct.Struct("<8sIQ")
+ALIGNMENT = 64
+
+
+def write(dataset: GoalDataset, file: IO[bytes]) -> None:
+    header = {
+        "n_episodes": dataset.n_episodes,
+        "shapes": {field: array.shape for field, array in dataset.arrays.items()},
+        "fingerprint": dataset.fingerprint,
+        "metadata": dataset.metadata,
+    }
+    encoded = json.dumps(header).encode()
+    file.write(PREFIX.pack(MAGIC, VERSION, len(encoded)) + encoded)
+    for array in (dataset.lengths, *dataset.arrays.values()):
+        file.write(bytes(-file.tell() % ALIGNMENT))
+        file.write(array.data)
+
+
+def read(file: IO[bytes], options: ReadOptions) -> GoalDataset:
+    file_size = os.fstat(file.fileno()).st_size
+    _, version, header_size = PREFIX.unpack(file.read(PREFIX.size))
+    if version > VERSION:
+        raise DatasetError(f"it has format version {version}; upgrade sb3-rws, which reads up to {VERSION}")
+    position = PREFIX.size + header_size
+    if position > file_size:
+        raise DatasetError("the file is truncated within its header")
+    header = json.loads(file.read(header_size))
+    check_size(sum(4 * math.prod(shape) for shape in header["shapes"].values()), options.max_bytes)
+    content = np.memmap(file, mode="r")
+
+    def take(field: str, shape: list[int], dtype: str) -> np.ndarray:
+        nonlocal position
+        start = position + -position % ALIGNMENT
+        position = start + math.prod(shape) * np.dtype(dtype).itemsize
+        if position > file_size:
+            raise DatasetError(f"the file is truncated within '{field}': it has {file_size:,} of at least {position:,} bytes")
+        return content[start:position].view(dtype).reshape(shape)
+
+    lengths = take("lengths", [header["n_episodes"]], "<i8")
+    arrays = {field: take(field, shape, "<f4") for field, shape in header["shapes"].items()}
+    dataset = GoalDataset(arrays, lengths, header["metadata"])
+    if dataset.fingerprint != header["fingerprint"]:
+        raise DatasetError("the file is damaged: its content does not match its checksum")
+    return dataset

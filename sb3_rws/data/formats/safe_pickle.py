@@ -1,0 +1,130 @@
+"""
+Unpickles arrays, lists and dicts without running anything that the file names.
+
+Even NumPy's own constructors are kept from the file, since a crafted object array makes them read arbitrary
+memory. The unpickler builds inert stand-ins, and arrays are then made from their bytes.
+"""
+
+import math
+import os
+import pickle
+import struct
+from collections.abc import Callable
+from typing import IO, Any, ClassVar
+
+import numpy as np
+
+from sb3_rws.data.errors import DatasetError, check_size
+
+NUMPY_PACKAGES = ("numpy.core.", "numpy._core.")
+
+
+class ForeignObjectError(DatasetError):
+    """The pickle holds an object that only running its code could build."""
+
+
+class _Dtype:
+    def __init__(self, code: str, *_: Any) -> None:
+        self.code = code
+        self.byte_order: Any = "="
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.byte_order = state[1]
+
+    def build(self) -> np.dtype[Any]:
+        return np.dtype(str(self.code)).newbyteorder(self.byte_order)
+
+
+class _Array:
+    def __init__(self, content: Any = b"", dtype: Any = None, shape: Any = (), order: Any = "C", axes: Any = None) -> None:
+        self.content, self.dtype, self.shape, self.order, self.axes = content, dtype, shape, order, axes
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.shape, self.dtype, is_fortran, self.content = state[-4:]
+        self.order = "F" if is_fortran else "C"
+
+    def build(self) -> Any:
+        if isinstance(self.content, list):  # an object array, which is how NumPy holds uneven episodes
+            positions = np.arange(len(self.content)).reshape(self.shape)
+            return _nested(self.content, positions)
+        content = self.content.encode("latin1") if isinstance(self.content, str) else self.content
+        values = np.frombuffer(content, dtype=self.dtype.build())  # refuses dtypes that hold objects
+        if self.axes is not None:
+            return values.reshape(self.shape).transpose(self.axes)
+        return values.reshape(self.shape, order=self.order)
+
+
+def _nested(items: list[Any], positions: np.ndarray) -> Any:
+    return [_nested(items, row) for row in positions] if positions.ndim else items[int(positions)]
+
+
+_STAND_INS: dict[str, Callable[..., Any]] = {
+    "numpy.ndarray": lambda *_: _Array(),
+    "numpy.dtype": _Dtype,
+    "multiarray._reconstruct": lambda *_: _Array(),
+    "multiarray.scalar": lambda dtype, content: _Array(content, dtype),
+    "numeric._frombuffer": _Array,
+    "_codecs.encode": lambda text, _: text.encode("latin1"),
+    "__builtin__.bytes": lambda: b"",
+    "collections.OrderedDict": lambda *items: dict(*items),
+    "collections.defaultdict": lambda *_: {},
+    "collections.deque": lambda *_: [],
+    "builtins.list": lambda: [],
+}
+
+
+class _Unpickler(pickle._Unpickler):  # the C unpickler allocates whatever size a file claims
+    dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(pickle._Unpickler.dispatch)
+
+    def __init__(self, file: IO[bytes], max_bytes: int) -> None:
+        super().__init__(file, encoding="latin1")
+        start = file.tell()
+        self.file, self.max_bytes, self.file_size = file, max_bytes, file.seek(0, os.SEEK_END)
+        file.seek(start)
+        check_size(self.file_size, max_bytes)
+        self._file_read = self._bounded_read
+
+    def _bounded_read(self, size: int) -> bytes:
+        check_size(size, self.max_bytes)
+        content = self.file.read(min(size, self.file_size))
+        if len(content) < size:
+            raise DatasetError("the file is truncated")
+        return content
+
+    def _load_bytearray(self: Any) -> None:
+        (size,) = struct.unpack("<Q", self.read(8))
+        self.append(self.read(size))
+
+    dispatch[pickle.BYTEARRAY8[0]] = _load_bytearray
+
+    def find_class(self, module: str, name: str) -> Callable[..., Any]:
+        key = f"{module}.{name}"
+        for package in NUMPY_PACKAGES:
+            key = key.removeprefix(package)
+        if key not in _STAND_INS:
+            raise ForeignObjectError(f"the pickle holds a {module}.{name}, and only arrays, lists and dicts are safe to read")
+        # A fresh function, so that the file cannot set attributes on anything that outlives it.
+        return lambda *arguments: _STAND_INS[key](*arguments)
+
+
+def safe_load(file: IO[bytes], max_bytes: int) -> Any:
+    """The pickled value, with tuples and object arrays as lists."""
+    seen: dict[int, tuple[Any, Any, int]] = {}
+
+    def build(node: Any) -> tuple[Any, int]:
+        """The value and its size. A pickle can name one object many times, so each is built once but counted always."""
+        if not isinstance(node, _Array | list | tuple | dict):
+            return node, 8
+        if id(node) not in seen:
+            if isinstance(node, _Array):
+                value = node.build()
+                value, size = (value, 4 * math.prod(value.shape)) if isinstance(value, np.ndarray) else build(value)
+            else:
+                children = [build(child) for child in (node.values() if isinstance(node, dict) else node)]
+                value, size = [child for child, _ in children], 8 + sum(size for _, size in children)
+                value = dict(zip(node, value, strict=True)) if isinstance(node, dict) else value
+            check_size(size, max_bytes)
+            seen[id(node)] = (node, value, size)  # holding the node keeps its id from being reused
+        return seen[id(node)][1:]
+
+    return build(_Unpickler(file, max_bytes).load())[0]

@@ -1,0 +1,1 @@
+"""The torch modules that algorithms and weightings share."""

@@ -1,0 +1,66 @@
+"""An ensemble of Q-functions."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import reduce
+
+import torch as th
+from stable_baselines3.common.type_aliases import PyTorchObs
+from torch import nn
+
+from sb3_rws.networks.encoder import InputEncoder
+from sb3_rws.networks.layers import mlp, parameters_of
+
+
+def smallest(values: Sequence[th.Tensor]) -> th.Tensor:
+    """The ensemble's most cautious estimate."""
+    return reduce(th.minimum, values)
+
+
+class Critic(nn.Module):
+    """Called like SB3's ``ContinuousCritic``, on observations or on inputs that are already encoded."""
+
+    optimizer: th.optim.Optimizer
+
+    def __init__(
+        self,
+        encoder: InputEncoder,
+        n_actions: int,
+        widths: Sequence[int],
+        activation_fn: type[nn.Module],
+        n_critics: int,
+        layer_norm: bool,
+    ) -> None:
+        super().__init__()
+        self.encoder = encoder
+        self.q_networks = nn.ModuleList(
+            mlp(encoder.n_inputs + n_actions, widths, 1, activation_fn, layer_norm) for _ in range(n_critics)
+        )
+
+    def _joined(self, inputs: PyTorchObs, actions: th.Tensor) -> th.Tensor:
+        return th.cat([self.encoder(inputs) if isinstance(inputs, dict) else inputs, actions], dim=1)
+
+    def forward(self, inputs: PyTorchObs, actions: th.Tensor) -> tuple[th.Tensor, ...]:
+        joined = self._joined(inputs, actions)
+        return tuple(network(joined) for network in self.q_networks)
+
+    def q1_forward(self, inputs: PyTorchObs, actions: th.Tensor) -> th.Tensor:
+        """The first Q-function alone."""
+        return self.q_networks[0](self._joined(inputs, actions))
+
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Let an actor's gradient pass through the critic, without computing one for the critic's own weights."""
+        parameters = parameters_of(self.optimizer)
+        for parameter in parameters:
+            parameter.requires_grad = False
+        try:
+            yield
+        finally:
+            for parameter in parameters:
+                parameter.requires_grad = True
+
+    def of_samples(self, inputs: th.Tensor, actions: th.Tensor) -> tuple[th.Tensor, ...]:
+        """The values (repeats, n, 1) of several actions (repeats, n, size) for each of n inputs."""
+        repeats = len(actions)
+        return tuple(values.view(repeats, -1, 1) for values in self(inputs.repeat(repeats, 1), actions.flatten(0, 1)))

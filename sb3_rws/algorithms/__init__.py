@@ -1,0 +1,34 @@
+"""The agents."""
+
+from typing import Any
+
+from sb3_rws.algorithms.base import OfflineAlgorithm
+from sb3_rws.algorithms.crr import CRR, CRR_RWS
+from sb3_rws.algorithms.gcsl import GCSL
+from sb3_rws.algorithms.gofar import GoFAR
+from sb3_rws.algorithms.iql import IQL, IQL_RWS
+from sb3_rws.algorithms.mcq import MCQ, MCQ_RWS
+from sb3_rws.algorithms.persistence import saved_attributes
+from sb3_rws.algorithms.rebrac import ReBRAC, ReBRAC_RWS
+from sb3_rws.algorithms.td3bc import TD3BC, TD3BC_AW, TD3BC_DW, TD3BC_RWS, TD3BC_GoFAR
+from sb3_rws.algorithms.wgcsl import WGCSL
+from sb3_rws.files import PathLike
+
+#: Every agent by its Zoo name.
+ALGORITHMS: dict[str, type[OfflineAlgorithm]] = {
+    agent.__name__.lower(): agent
+    for family in (
+        (TD3BC, TD3BC_RWS, TD3BC_DW, TD3BC_AW, TD3BC_GoFAR),
+        (ReBRAC, ReBRAC_RWS, MCQ, MCQ_RWS, CRR, CRR_RWS, IQL, IQL_RWS),
+        (GCSL, WGCSL, GoFAR),
+    )
+    for agent in family
+}
+
+
+def load_agent(path: PathLike, **kwargs: Any) -> OfflineAlgorithm:
+    """Load a model of any of the agents. ``kwargs`` go to its ``load``."""
+    name = str(saved_attributes(path).get("algorithm_name")).lower()
+    if name not in ALGORITHMS:
+        raise ValueError(f"{path} was not saved by one of sb3-rws's agents; load it with its own class")
+    return ALGORITHMS[name].load(str(path), **kwargs)

@@ -1,0 +1,24 @@
+"""GCSL (Ghosh et al. 2021, "Learning to Reach Goals via Iterated Supervised Learning"), on a fixed dataset."""
+
+from typing import Any
+
+import torch as th
+
+from sb3_rws.algorithms.base import OfflineAlgorithm
+from sb3_rws.sampling.batch import Batch
+
+
+class GCSL(OfflineAlgorithm):
+    """Clones each logged action for the goals that it led to. It trains a critic only for a weighting that needs one."""
+
+    hindsight_share = 1.0
+
+    def _policy_defaults(self) -> dict[str, Any]:
+        needs_critic = self.weighting is not None and self.weighting.uses_q
+        return {"n_critics": int(needs_critic), "target_actor": needs_critic} | self.policy_defaults
+
+    def cloning_error(self, batch: Batch) -> th.Tensor:
+        return (self.actor(batch.inputs) - batch.actions).square()
+
+    def actor_loss(self, batch: Batch) -> th.Tensor:
+        return self.weighted_mean("cloning", batch, self.cloning_error(batch))

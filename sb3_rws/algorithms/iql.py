@@ -1,0 +1,60 @@
+"""IQL (Kostrikov et al. 2022, "Offline Reinforcement Learning with Implicit Q-Learning")."""
+
+from typing import Any, ClassVar
+
+import torch as th
+from torch import nn
+
+from sb3_rws.algorithms.base import OfflineAlgorithm
+from sb3_rws.algorithms.rws import WithRWS
+from sb3_rws.networks.actors import GaussianActor
+from sb3_rws.networks.critic import smallest
+from sb3_rws.networks.layers import mlp
+from sb3_rws.sampling.batch import Batch, once_per_batch
+from sb3_rws.settings import Fraction, NonNegative, Positive
+
+
+class IQL(OfflineAlgorithm):
+    """
+    Fits V to an upper expectile of Q over the logged actions, and clones those actions by their advantage.
+
+    :param expectile: 0.5 evaluates the logged policy; nearer 1 comes nearer to its best actions.
+    :param beta: The inverse temperature of the advantage weights.
+    :param max_weight: Their upper limit.
+    """
+
+    expectile: Fraction = 0.7
+    beta: NonNegative = 3.0
+    max_weight: Positive = 100.0
+
+    update_order = ("value", "actor", "critic")
+    policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "gaussian", "target_actor": False}
+    actor: GaussianActor
+
+    def build_networks(self) -> dict[str, nn.Module]:
+        return {"value": mlp(self.sizes.inputs, self.policy.critic_arch, 1, self.policy.activation_fn)}
+
+    @once_per_batch
+    def _target_q(self, batch: Batch) -> th.Tensor:
+        return smallest(self.critic_target(batch.inputs, batch.actions))
+
+    def _advantage(self, batch: Batch) -> th.Tensor:
+        return self._target_q(batch) - self.auxiliary["value"](batch.inputs)
+
+    def value_loss(self, batch: Batch) -> th.Tensor:
+        advantage = self._advantage(batch)
+        return self.weighted_mean(
+            "critic", batch, th.where(advantage > 0, self.expectile, 1 - self.expectile) * advantage.square()
+        )
+
+    def actor_loss(self, batch: Batch) -> th.Tensor:
+        with th.no_grad():
+            preference = (self.beta * self._advantage(batch)).exp().clamp(max=self.max_weight)
+        return -self.weighted_mean("cloning", batch, preference * self.actor.log_prob(self.actor(batch.inputs), batch.actions))
+
+    def next_value(self, batch: Batch) -> th.Tensor:
+        return self.auxiliary["value"](batch.next_inputs)
+
+
+class IQL_RWS(WithRWS, IQL):
+    """:class:`IQL` with Reachability Weighted Sampling."""

@@ -1,0 +1,117 @@
+"""MCQ (Lyu et al. 2022, "Mildly Conservative Q-Learning for Offline Reinforcement Learning")."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, cast
+
+import torch as th
+from torch import nn
+
+from sb3_rws.algorithms.base import OfflineAlgorithm
+from sb3_rws.algorithms.rws import WithRWS
+from sb3_rws.algorithms.sb3_bases import SAC
+from sb3_rws.networks.actors import SquashedGaussianActor
+from sb3_rws.networks.critic import smallest
+from sb3_rws.networks.layers import mlp
+from sb3_rws.sampling.batch import Batch, once_per_batch
+from sb3_rws.settings import Count, Positive, Probability, Widths
+
+LATENT_CLIP = 0.5
+
+
+class BehaviorVAE(nn.Module):
+    """A conditional VAE of the logged actions."""
+
+    def __init__(self, n_inputs: int, n_actions: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.n_latents = 2 * n_actions
+        self.encoder = mlp(n_inputs + n_actions, widths, 2 * self.n_latents)
+        self.decoder = mlp(n_inputs + self.n_latents, widths, n_actions)
+
+    def decode(self, inputs: th.Tensor, latents: th.Tensor) -> th.Tensor:
+        return self.decoder(th.cat([inputs, latents], dim=1)).tanh()
+
+    def negative_elbo(self, batch: Batch) -> th.Tensor:
+        mean, log_std = self.encoder(th.cat([batch.inputs, batch.actions], dim=1)).chunk(2, dim=1)
+        log_std = log_std.clamp(-4, 15)
+        decoded = self.decode(batch.inputs, mean + log_std.exp() * batch.normal(*mean.shape))
+        divergence = 0.5 * (mean.square() + (2 * log_std).exp() - 1) - log_std
+        return (decoded - batch.actions).square().sum(dim=1, keepdim=True) + divergence.sum(dim=1, keepdim=True)
+
+
+class MCQ(OfflineAlgorithm, SAC):
+    """
+    SAC whose critic also learns that the policy's actions are worth no more than the best action in the data's support.
+
+    :param lam: The weight of the TD error. The pseudo-targets get ``1 - lam``.
+    :param n_action_samples: Actions drawn from the policy and from the VAE for each state. The cost grows with it.
+    :param vae_arch: The hidden layers of the VAE's encoder and decoder.
+    :param initial_ent_coef: Where the entropy coefficient starts. It is tuned towards an entropy of -1 per action.
+    """
+
+    lam: Probability = 0.7
+    n_action_samples: Count = 10
+    vae_arch: Widths = (256, 256)
+    initial_ent_coef: Positive = 0.1
+
+    update_order = ("vae", "entropy", "actor", "critic")
+    policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "squashed_gaussian", "target_actor": False}
+    actor: SquashedGaussianActor
+
+    def build_networks(self) -> dict[str, nn.Module]:
+        return {
+            "vae": BehaviorVAE(self.sizes.inputs, self.sizes.actions, self.vae_arch),
+            "entropy": nn.ParameterList([th.tensor(float(self.initial_ent_coef)).log()]),
+        }
+
+    @property
+    def _vae(self) -> BehaviorVAE:
+        return cast(BehaviorVAE, self.auxiliary["vae"])
+
+    @property
+    def _log_ent_coef(self) -> th.Tensor:
+        return cast(nn.ParameterList, self.auxiliary["entropy"])[0]
+
+    @once_per_batch
+    def _policy_sample(self, batch: Batch) -> tuple[th.Tensor, th.Tensor]:
+        return self.actor.sample_with_log_prob(batch.inputs, batch.normal(*batch.actions.shape))
+
+    def vae_loss(self, batch: Batch) -> th.Tensor:
+        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch))
+
+    def entropy_loss(self, batch: Batch) -> th.Tensor:
+        _, log_prob = self._policy_sample(batch)
+        return -self._log_ent_coef * (log_prob.detach().mean() - self.sizes.actions)
+
+    def actor_loss(self, batch: Batch) -> th.Tensor:
+        actions, log_prob = self._policy_sample(batch)
+        with self.critic.frozen():
+            value = smallest(self.critic(batch.inputs, actions))
+        return self.weighted_mean("actor", batch, self._log_ent_coef.detach().exp() * log_prob - value)
+
+    def next_value(self, batch: Batch) -> th.Tensor:
+        actions, log_prob = self.actor.sample_with_log_prob(batch.next_inputs, batch.normal(*batch.actions.shape))
+        return smallest(self.critic_target(batch.next_inputs, actions)) - self._log_ent_coef.exp() * log_prob
+
+    def td_target(self, batch: Batch) -> th.Tensor:
+        return self.one_step_return(batch)  # the entropy bonus takes away both bounds
+
+    def _pseudo_target_loss(self, batch: Batch, inputs: th.Tensor) -> th.Tensor:
+        repeats, size = self.n_action_samples, len(inputs)
+        with th.no_grad():
+            latents = batch.normal(repeats * size, self._vae.n_latents).clamp(-LATENT_CLIP, LATENT_CLIP)
+            supported = self._vae.decode(inputs.repeat(repeats, 1), latents).view(repeats, size, -1)
+            pseudo_target = smallest([values.amax(dim=0) for values in self.critic.of_samples(inputs, supported)])
+            proposed = self.actor.sample(inputs, batch.normal(*supported.shape))
+        errors = (th.cat(self.critic.of_samples(inputs, proposed), dim=2) - pseudo_target).square()
+        return self.weighted_mean("critic", batch, errors.sum(dim=2, keepdim=True))
+
+    def critic_loss(self, batch: Batch) -> th.Tensor:
+        td_loss = super().critic_loss(batch)
+        pseudo_target_loss = (
+            self._pseudo_target_loss(batch, batch.inputs) + self._pseudo_target_loss(batch, batch.next_inputs)
+        ) / 2
+        return self.lam * td_loss + (1 - self.lam) * pseudo_target_loss
+
+
+class MCQ_RWS(WithRWS, MCQ):
+    """:class:`MCQ` with Reachability Weighted Sampling."""

@@ -1,0 +1,79 @@
+"""TD3+BC (Fujimoto and Gu 2021, "A Minimalist Approach to Offline Reinforcement Learning"), and its weighted forms."""
+
+import torch as th
+
+from sb3_rws.algorithms.base import OfflineAlgorithm
+from sb3_rws.algorithms.rws import WithRWS
+from sb3_rws.algorithms.sb3_bases import TD3
+from sb3_rws.networks.critic import smallest
+from sb3_rws.sampling.advantage import AdvantageWeighting
+from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.density import DensityWeighting
+from sb3_rws.sampling.gofar import GoFARWeighting
+from sb3_rws.settings import NonNegative
+
+
+class OfflineTD3(OfflineAlgorithm, TD3):
+    """
+    TD3's critic: twin Q-functions, a smoothed target policy and a delayed actor.
+
+    :param target_policy_noise: The standard deviation of the noise on target actions.
+    :param target_noise_clip: The limit of that noise.
+    """
+
+    policy_delay = 2
+    target_policy_noise: NonNegative = 0.2
+    target_noise_clip: NonNegative = 0.5
+
+    def smoothed_next_actions(self, batch: Batch) -> th.Tensor:
+        noise = self.target_policy_noise * batch.normal(*batch.actions.shape)
+        return (self.actor_target(batch.next_inputs) + noise.clamp(-self.target_noise_clip, self.target_noise_clip)).clamp(
+            -1, 1
+        )
+
+    def next_value(self, batch: Batch) -> th.Tensor:
+        return smallest(self.critic_target(batch.next_inputs, self.smoothed_next_actions(batch)))
+
+
+def scale_free(q_values: th.Tensor) -> th.Tensor:
+    """Q over its mean magnitude, so that its balance with cloning does not depend on the scale of returns."""
+    return q_values / q_values.detach().abs().mean().clamp(min=1e-6)
+
+
+class TD3BC(OfflineTD3):
+    """
+    Goal-conditioned TD3 with a behaviour-cloning term. See :class:`OfflineAlgorithm` for the other arguments.
+
+    :param alpha: The weight of the value term against cloning. 0 is plain cloning.
+    """
+
+    alpha: NonNegative = 10.0
+
+    def actor_loss(self, batch: Batch) -> th.Tensor:
+        actions = self.actor(batch.inputs)
+        with self.critic.frozen():
+            value = scale_free(self.critic.q1_forward(batch.inputs, actions))
+        cloning_error = (actions - batch.actions).square()
+        return self.weighted_mean("cloning", batch, cloning_error) - self.alpha * self.weighted_mean("actor", batch, value)
+
+
+class TD3BC_RWS(WithRWS, TD3BC):
+    """:class:`TD3BC` with Reachability Weighted Sampling."""
+
+
+class TD3BC_DW(TD3BC):
+    """:class:`TD3BC` with density-ratio weighting."""
+
+    weighting_class = DensityWeighting
+
+
+class TD3BC_AW(TD3BC):
+    """:class:`TD3BC` with advantage weighting of whole episodes."""
+
+    weighting_class = AdvantageWeighting
+
+
+class TD3BC_GoFAR(TD3BC):
+    """:class:`TD3BC` with GoFAR's weights."""
+
+    weighting_class = GoFARWeighting

@@ -1,0 +1,75 @@
+"""WGCSL (Yang et al. 2022, "Rethinking Goal-conditioned Supervised Learning and Its Connection to Offline RL")."""
+
+from typing import Any, ClassVar
+
+import torch as th
+from torch import nn
+
+from sb3_rws.algorithms.gcsl import GCSL
+from sb3_rws.networks.critic import smallest
+from sb3_rws.sampling.batch import Batch
+from sb3_rws.settings import Count, NonNegative, Positive, Probability
+
+
+class RecentQuantile(nn.Module):
+    """A quantile of the last ``size`` values that it was shown."""
+
+    values: th.Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("values", th.zeros(size))
+        self.n_seen = 0
+
+    def forward(self, new: th.Tensor, level: float) -> th.Tensor:
+        size = len(self.values)
+        new = new.flatten()[-size:]
+        self.values[th.arange(self.n_seen, self.n_seen + len(new), device=new.device) % size] = new
+        self.n_seen += len(new)
+        known = self.values[: self.n_seen]
+        return known.kthvalue(1 + round(level * (len(known) - 1))).values
+
+    def get_extra_state(self) -> int:
+        return self.n_seen
+
+    def set_extra_state(self, state: int) -> None:
+        self.n_seen = state
+
+
+class WGCSL(GCSL):
+    """
+    GCSL with three weights: the discount to the goal, the exponential of the advantage, and whether the advantage
+    is among the best. The goal shares apply to the critic; the actor always sees hindsight goals.
+
+    :param max_weight: The upper limit of the exponential weight.
+    :param best_quantile: An advantage is among the best from this quantile of the recent ones upwards.
+    :param quantile_step: The quantile rises from 0 by this much per gradient step.
+    :param rest_weight: The weight of the other advantages.
+    :param queue_size: How many recent advantages are kept.
+    """
+
+    hindsight_share = 0.8
+    logged_share = 0.2
+    max_weight: Positive = 10.0
+    best_quantile: Probability = 0.8
+    quantile_step: NonNegative = 0.001
+    rest_weight: Probability = 0.05
+    queue_size: Count = 50_000
+
+    policy_defaults: ClassVar[dict[str, Any]] = {"n_critics": 1, "target_actor": True}
+
+    def build_networks(self) -> dict[str, nn.Module]:
+        return {"threshold": RecentQuantile(self.queue_size)}
+
+    def _value(self, inputs: th.Tensor) -> th.Tensor:
+        return smallest(self.critic(inputs, self.actor(inputs)))
+
+    @th.no_grad()
+    def _preference(self, batch: Batch) -> th.Tensor:
+        advantage = batch.rewards + self.gamma * (1 - batch.dones) * self._value(batch.next_inputs) - self._value(batch.inputs)
+        threshold = self.auxiliary["threshold"](advantage, min(self.quantile_step * self._n_updates, self.best_quantile))
+        best_advantage = th.where(advantage >= threshold, 1.0, self.rest_weight)
+        return self.gamma**batch.steps_to_goal * advantage.exp().clamp(max=self.max_weight) * best_advantage
+
+    def actor_loss(self, batch: Batch) -> th.Tensor:
+        return self.weighted_mean("cloning", batch, self._preference(batch.hindsight) * self.cloning_error(batch.hindsight))

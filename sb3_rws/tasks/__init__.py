@@ -1,0 +1,1 @@
+"""The built-in envs, their experts, and data collection."""

@@ -1,0 +1,175 @@
+"""Collects datasets in shards, on all cores, so that the result depends on the recipe alone."""
+
+import hashlib
+import json
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
+from tqdm import tqdm
+
+from sb3_rws.data import DatasetError, GoalDataset
+from sb3_rws.data.cache import cached, read_if_whole
+from sb3_rws.tasks.catalog import TASKS, DatasetName
+from sb3_rws.tasks.experts import BuiltInExpert, Expert
+from sb3_rws.tasks.registration import portable_spec
+from sb3_rws.tasks.rollouts import Player, Policy
+
+# Raise this with any change here that alters the episodes, so that no stale cache is reused.
+COLLECTOR_VERSION = 1
+SHARD_TRANSITIONS = 5000
+SIMULATOR_PACKAGES = ("mujoco", "gymnasium-robotics")
+OTHER_PACKAGES = ("sb3-rws", "gymnasium", "numpy")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """
+    Everything that decides a collected dataset.
+
+    :param env: The id of a goal env.
+    :param expert: Plays the expert episodes. The others take uniformly random actions.
+    :param n_transitions: The size, which is rounded up to whole episodes.
+    :param expert_ratio: The share of expert episodes.
+    :param noise: The standard deviation of Gaussian noise on expert actions, on a scale where they span [-1, 1].
+    :param seed: Seeds the resets, the noise and the random actions.
+    :param env_kwargs: For ``gym.make``.
+    """
+
+    env: str
+    expert: Expert
+    n_transitions: int
+    expert_ratio: float = 0.5
+    noise: float = 0.0
+    seed: int = 0
+    env_kwargs: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.expert_ratio <= 1:
+            raise DatasetError(f"The expert ratio must be from 0 to 1, not {self.expert_ratio:g}")
+        if self.n_transitions < 1:
+            raise DatasetError(f"The size must be at least 1 transition, not {self.n_transitions}")
+        if not (self.noise >= 0 and self.seed >= 0):
+            raise DatasetError(f"The noise and the seed must be at least 0, not {self.noise:g} and {self.seed}")
+
+    def record(self) -> dict[str, Any]:
+        """What the cache tells datasets apart by."""
+        expert = {"name": self.expert.name, "fingerprint": self.expert.fingerprint}
+        return vars(self) | {"expert": expert, "collector": COLLECTOR_VERSION, "versions": _versions(SIMULATOR_PACKAGES)}
+
+    def is_expert(self, episode: int) -> bool:
+        """Spreads the expert episodes evenly, so that any stretch of the dataset has the ratio."""
+        return math.ceil((episode + 1) * self.expert_ratio - 1e-9) > math.ceil(episode * self.expert_ratio - 1e-9)
+
+
+def _versions(packages: tuple[str, ...]) -> dict[str, str]:
+    return {package: metadata.version(package) for package in packages}
+
+
+def built_in_recipe(name: DatasetName) -> Recipe:
+    """The recipe of a built-in dataset."""
+    return Recipe(
+        name.task, BuiltInExpert(name.task), name.n_transitions, name.expert_ratio, TASKS[name.task].expert_noise, name.seed
+    )
+
+
+def built_in_dataset(name: DatasetName, n_workers: int | None = None) -> GoalDataset:
+    """A built-in dataset, from the cache or newly collected."""
+    return collect(built_in_recipe(name), n_workers).described(source=str(name))
+
+
+def collect(recipe: Recipe, n_workers: int | None = None) -> GoalDataset:
+    """
+    The dataset of ``recipe``, from the cache or newly collected. An interrupted collection goes on where it stopped.
+
+    :param n_workers: The number of processes, by default one per core.
+    """
+    record = recipe.record()
+    digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
+    label = re.sub(r"[^\w.-]", "_", f"{recipe.env}-expert-{recipe.expert_ratio:g}")
+
+    def build(scratch: Path) -> GoalDataset:
+        episodes, scores = [], []
+        n_missing = recipe.n_transitions
+        for shard in _shards(recipe, scratch, n_workers or joblib.cpu_count()):
+            for episode, score in zip(shard.episodes(), shard.metadata["scores"], strict=True):
+                if n_missing > 0:
+                    n_missing -= len(episode["action"])
+                    episodes.append(episode)
+                    scores.append(score)
+        expert_scores = [score for index, score in enumerate(scores) if recipe.is_expert(index)]
+        measured = {
+            "n_expert_episodes": len(expert_scores),
+            "expert_score": float(np.mean(expert_scores)) if expert_scores else None,
+        }
+        return GoalDataset.from_episodes(
+            episodes, record | measured | {"versions": _versions(OTHER_PACKAGES + SIMULATOR_PACKAGES)}
+        )
+
+    return cached(f"{label}-{digest}", build)
+
+
+def _shards(recipe: Recipe, scratch: Path, n_workers: int) -> Iterator[GoalDataset]:
+    """Shards in order, until they hold enough transitions."""
+    env = Player(recipe.env, recipe.env_kwargs).env
+    time_limit = (env.spec and env.spec.max_episode_steps) or 100
+    if not isinstance(env.action_space, spaces.Box) or not env.action_space.is_bounded():
+        raise DatasetError(f"The actions of {recipe.env} are {env.action_space}; only a bounded Box is supported")
+    env.close()
+    shard_episodes = math.ceil(min(SHARD_TRANSITIONS, recipe.n_transitions) / time_limit)
+    play = joblib.delayed(_play_shard)
+    n_shards = 0
+    with tqdm(total=recipe.n_transitions, desc=f"Collecting {recipe.env}", unit="step", unit_scale=True) as progress:
+        n_missing = recipe.n_transitions
+        while n_missing > 0:  # more than one round if episodes end before the time limit
+            numbers = range(n_shards, n_shards := n_shards + math.ceil(n_missing / (shard_episodes * time_limit)))
+            paths = {number: scratch / f"{number:06}.rws" for number in numbers}
+            stored = {number: read_if_whole(path) for number, path in paths.items()}
+            to_play = [number for number in numbers if stored[number] is None]
+            played = joblib.Parallel(max(min(n_workers, len(to_play)), 1), return_as="generator")(
+                play(recipe, portable_spec(recipe.env), range(number * shard_episodes, (number + 1) * shard_episodes))
+                for number in to_play
+            )
+            for number in numbers:
+                if (shard := stored.pop(number)) is None:
+                    shard = next(played)
+                    shard.save(paths[number])
+                progress.update(min(shard.n_transitions, max(n_missing, 0)))
+                n_missing -= shard.n_transitions
+                yield shard
+            list(played)  # lets joblib see the end of its work
+
+
+def _play_shard(recipe: Recipe, env: str | EnvSpec, episodes: range) -> GoalDataset:
+    """A fresh env for each shard, because a reset does not clear all of a simulator's state."""
+    player = Player(env, recipe.env_kwargs)
+    assert isinstance(player.env.action_space, spaces.Box)
+    expert = recipe.expert.load()
+    rollouts = []
+    for episode in episodes:
+        rng = np.random.default_rng([recipe.seed, episode])
+        policy = _behaviour(expert if recipe.is_expert(episode) else None, recipe.noise, player.env.action_space, rng)
+        # Evaluation seeds are small numbers, so no test episode is in a dataset.
+        rollouts.append(player.play(policy, seed=int(rng.integers(2**30, 2**31))))
+    player.env.close()
+    scores = [int(rollout.at_goal.sum()) for rollout in rollouts]
+    return GoalDataset.from_episodes([rollout.episode for rollout in rollouts], {"scores": scores})
+
+
+def _behaviour(expert: Policy | None, noise: float, space: spaces.Box, rng: np.random.Generator) -> Policy:
+    def act(observation: dict[str, np.ndarray]) -> np.ndarray:
+        if expert is None:
+            action = rng.uniform(space.low, space.high)
+        else:
+            action = expert(observation) + rng.normal(0, noise, space.shape) * (space.high - space.low) / 2
+        return action.clip(space.low, space.high).astype(np.float32)  # so that what is stored is what was played
+
+    return act

@@ -1,0 +1,66 @@
+"""The policies that play the expert episodes of a dataset."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.rollouts import Policy
+
+FOLDER = Path(__file__).parent
+
+
+class Expert(Protocol):
+    """A picklable description of a policy."""
+
+    @property
+    def name(self) -> str:
+        """For the dataset's metadata."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes whenever the policy does, so that a cached dataset is never taken for a newer expert's."""
+
+    def load(self) -> Policy:
+        """The policy itself."""
+
+
+def fingerprint_of(*files: Path) -> str:
+    """A short hash of the files' content."""
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class BuiltInExpert:
+    """
+    The expert that ships with a task.
+
+    :param weights: For a hand task, weights from ``sb3-rws train-expert`` in place of the shipped ones.
+    """
+
+    task: str
+    weights: Path | None = None
+
+    @property
+    def _weights(self) -> Path:
+        return self.weights or FOLDER / "weights" / f"{self.task}.npz"
+
+    @property
+    def name(self) -> str:
+        return f"{self.task} {'network' if TASKS[self.task].shape else 'script'}"
+
+    @property
+    def fingerprint(self) -> str:
+        return (
+            fingerprint_of(FOLDER / "hand.py", self._weights)
+            if TASKS[self.task].shape
+            else fingerprint_of(FOLDER / "fetch.py")
+        )
+
+    def load(self) -> Policy:
+        from sb3_rws.tasks.experts import fetch, hand  # SciPy is slow to import
+
+        if shape := TASKS[self.task].shape:
+            return hand.HandExpert(self._weights, shape)
+        return {"FetchPush": fetch.push, "FetchPick": fetch.pick_and_place}[self.task]

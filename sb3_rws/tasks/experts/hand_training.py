@@ -1,0 +1,196 @@
+"""Trains a hand expert on one CPU core: DDPG with hindsight goals, in the coarse simulator."""
+
+import copy
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch as th
+from torch import nn
+
+from sb3_rws.files import atomic_write
+from sb3_rws.networks.layers import Polyak
+from sb3_rws.tasks.experts.hand import (
+    FEATURE_CLIP,
+    N_MOTION_FEATURES,
+    QUATERNION,
+    goal_features,
+    rotation_to_goal,
+    state_features,
+)
+from sb3_rws.tasks.experts.hand_replay import EPISODE_STEPS, GOAL_ANGLE, HandReplay, Rollouts
+from sb3_rws.tasks.experts.hand_simulator import CoarseHands
+
+N_HANDS = 40
+STEPS_PER_CYCLE = N_HANDS * EPISODE_STEPS
+UPDATES_PER_CYCLE = 120
+CYCLES_PER_CHECKPOINT = 100
+N_ACTIONS = 20
+WIDTH = 256
+BATCH_SIZE = 384
+GAMMA = 0.95
+TAU = 0.02
+TARGET_NOISE = 0.15
+ACTION_PENALTY = 0.5
+LEARNING_RATES = (8e-4, 5e-5)
+REPLAY_EPISODES = 30_000
+
+
+class _Network(nn.Module):
+    """Three hidden layers, in bfloat16 on a CPU that has it, and a float32 output layer."""
+
+    def __init__(self, n_inputs: int, n_outputs: int, first_norm: nn.Module) -> None:
+        super().__init__()
+        hidden = [layer for _ in range(2) for layer in (nn.Linear(WIDTH, WIDTH), nn.ReLU(inplace=True))]
+        self.body = nn.Sequential(nn.Linear(n_inputs, WIDTH), first_norm, nn.ReLU(inplace=True), *hidden)
+        self.head = nn.Linear(WIDTH, n_outputs)
+        self.use_bfloat16 = th.cpu._is_avx512_bf16_supported()
+
+    def forward(self, inputs: th.Tensor) -> th.Tensor:
+        with th.autocast("cpu", enabled=self.use_bfloat16):
+            hidden = self.body(inputs)
+        return self.head(hidden.float())
+
+
+class HandTrainer:
+    """
+    :param env: The unwrapped HandManipulate env to solve.
+    :param shape: ``"block"`` or ``"egg"``.
+    :param seed: Seeds the networks, the start states and the exploration.
+    :param n_starts: Size of the pool of start states.
+    """
+
+    def __init__(self, env: Any, shape: str, seed: int, n_starts: int) -> None:
+        th.manual_seed(seed)
+        self.shape, self.cycle = shape, 0
+        self.rng = np.random.default_rng(seed)
+        self.hands = CoarseHands(env, N_HANDS, self.rng, n_starts)
+        self.mean, self.std = self._measure_features()
+        n_inputs = len(self.mean) + 6
+        self.online = nn.ModuleDict(
+            {
+                "actor": _Network(n_inputs, N_ACTIONS, nn.Identity()),
+                "critic": _Network(n_inputs + N_ACTIONS, 1, nn.LayerNorm(WIDTH)),
+            }
+        )
+        self.target = copy.deepcopy(self.online).requires_grad_(False)
+        self.optimizers = {name: th.optim.Adam(net.parameters(), fused=True) for name, net in self.online.items()}
+
+    def _measure_features(self) -> tuple[np.ndarray, np.ndarray]:
+        self.hands.reset()
+        seen = []
+        for _ in range(EPISODE_STEPS):
+            self.hands.step(self.rng.uniform(-1, 1, (N_HANDS, N_ACTIONS)))
+            seen.append(state_features(self.hands.observations[self.hands.holding], self.shape))
+        mean, std = np.vstack(seen).mean(axis=0), np.vstack(seen).std(axis=0)
+        std[N_MOTION_FEATURES:] = 1  # a fixed scale lets one task's expert start another's
+        return mean, std
+
+    def _features(self) -> np.ndarray:
+        features = (state_features(self.hands.observations, self.shape) - self.mean) / self.std
+        return features.clip(-FEATURE_CLIP, FEATURE_CLIP).astype(np.float32)
+
+    @th.no_grad()
+    def _act(self, networks: nn.ModuleDict, features: np.ndarray, goals: np.ndarray) -> np.ndarray:
+        rotation = rotation_to_goal(self.hands.observations[:, QUATERNION], goals)
+        inputs = th.as_tensor(np.hstack([features, goal_features(*rotation)]), dtype=th.float32)
+        return networks["actor"](inputs).tanh().numpy()
+
+    def explore(self) -> Rollouts:
+        """One noisy episode on each hand."""
+        goals = self.hands.reset()
+        starts = self.hands.observations[:, QUATERNION]
+        # Half of the goals are moved nearer, so that holding still is practised from the start.
+        reach = np.minimum(self.rng.uniform(0, 2, (N_HANDS, 1)), 1)
+        goals = starts + reach * (goals - starts)
+        goals /= np.linalg.norm(goals, axis=1, keepdims=True)
+        noise = self.rng.uniform(0.05, 0.5, (N_HANDS, 1))
+        features, quaternions, actions = [self._features()], [starts.astype(np.float32)], []
+        lengths = np.zeros(N_HANDS, int)
+        for _ in range(EPISODE_STEPS):
+            action = self._act(self.online, features[-1], goals) + noise * self.rng.normal(size=(N_HANDS, N_ACTIONS))
+            actions.append(action.clip(-1, 1).astype(np.float32))
+            lengths += self.hands.holding
+            self.hands.step(actions[-1])
+            features.append(self._features())
+            quaternions.append(self.hands.observations[:, QUATERNION].astype(np.float32))
+        padded = (np.stack(steps, axis=1) for steps in (features, quaternions, actions))
+        return Rollouts._make([*padded, goals.astype(np.float32), np.maximum(lengths, 1)])
+
+    def score(self) -> float:
+        """Mean steps at the goal out of 100, without noise, in the coarse simulator."""
+        goals, steps_at_goal = self.hands.reset(), 0
+        for _ in range(100):
+            self.hands.step(self._act(self.target, self._features(), goals))
+            steps_at_goal += (rotation_to_goal(self.hands.observations[:, QUATERNION], goals)[1] < GOAL_ANGLE).sum()
+        return steps_at_goal / N_HANDS
+
+    def learn_from(self, replay: HandReplay, learning_rate: float) -> None:
+        """One cycle of updates."""
+        for optimizer in self.optimizers.values():
+            optimizer.param_groups[0]["lr"] = learning_rate
+        actor, critic = self.online["actor"], self.online["critic"]
+        polyak = Polyak(self.online, self.target)
+        columns = (column.split(BATCH_SIZE) for column in replay.sample(UPDATES_PER_CYCLE * BATCH_SIZE))
+        for update, (inputs, actions, rewards, next_inputs, goes_on) in enumerate(zip(*columns, strict=True)):
+            next_actions = self.target["actor"](next_inputs).tanh() + TARGET_NOISE * th.randn_like(actions)
+            next_q = self.target["critic"](th.hstack([next_inputs, next_actions.clamp(-1, 1)]))
+            error = critic(th.hstack([inputs, actions])) - (rewards + GAMMA * goes_on * next_q)
+            self._descend("critic", error.square().mean())
+            if update % 2:
+                chosen = actor(inputs).tanh()
+                self._descend("actor", ACTION_PENALTY * chosen.square().mean() - critic(th.hstack([inputs, chosen])).mean())
+                polyak.update(TAU)
+
+    def _descend(self, name: str, loss: th.Tensor) -> None:
+        self.optimizers[name].zero_grad()
+        loss.backward(inputs=list(self.online[name].parameters()))
+        self.optimizers[name].step()
+
+    def save(self, weights: Path, checkpoint: Path) -> None:
+        """Write the averaged actor as plain arrays, and a checkpoint to go on from."""
+        arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
+        for index, layer in enumerate(layer for layer in self.target["actor"].modules() if isinstance(layer, nn.Linear)):
+            arrays[f"weight{index}"], arrays[f"bias{index}"] = layer.weight.half().numpy(), layer.bias.numpy()
+        with atomic_write(weights) as file:
+            np.savez(file, **arrays)
+        statistics = th.as_tensor(np.stack([self.mean, self.std]))
+        with atomic_write(checkpoint) as file:
+            th.save({"networks": self.target.state_dict(), "statistics": statistics, "cycle": self.cycle}, file)
+
+    def restore(self, checkpoint: Path) -> int:
+        """Take over a checkpoint's networks, and return the cycle it was written at."""
+        state = th.load(checkpoint, weights_only=True)
+        self.online.load_state_dict(state["networks"])
+        self.target.load_state_dict(state["networks"])
+        self.mean, self.std = state["statistics"].numpy()
+        return state["cycle"]
+
+
+def train_hand_expert(env: Any, shape: str, weights: Path, steps: int, seed: int = 0, start_from: Path | None = None) -> None:
+    """
+    Train for ``steps`` simulator steps. A checkpoint beside ``weights`` lets a stopped run go on.
+
+    :param start_from: Another run's checkpoint, as a warm start.
+    """
+    th.set_num_threads(1)
+    n_cycles = max(steps // STEPS_PER_CYCLE, 1)
+    trainer = HandTrainer(env, shape, seed, n_starts=min(2 * n_cycles + N_HANDS, 3000))
+    checkpoint = weights.with_suffix(".pt")
+    if checkpoint.exists():
+        trainer.cycle = trainer.restore(checkpoint)
+    elif start_from is not None:
+        trainer.restore(start_from)
+    replay = HandReplay(trainer.explore(), REPLAY_EPISODES, trainer.rng)
+    for _ in range(n_cycles // 50):  # a restored critic would overfit a near-empty memory
+        replay.add(trainer.explore())
+    started = time.monotonic()
+    while trainer.cycle < n_cycles:
+        replay.add(trainer.explore())
+        trainer.learn_from(replay, float(np.interp(trainer.cycle / n_cycles, (0.3, 1), LEARNING_RATES)))
+        trainer.cycle += 1
+        if trainer.cycle % CYCLES_PER_CHECKPOINT == 0 or trainer.cycle == n_cycles:
+            trainer.save(weights, checkpoint)
+            minutes = (time.monotonic() - started) / 60
+            print(f"{trainer.cycle * STEPS_PER_CYCLE:>11,} steps {minutes:6.1f} min  score {trainer.score():.1f}", flush=True)

@@ -1,0 +1,38 @@
+"""The ``sb3-rws`` command."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from gymnasium.error import Error as GymnasiumError
+
+from sb3_rws import __version__
+from sb3_rws.commands import datasets, experiments
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand. A user's mistake is one line on stderr and exit code 1; ``SB3_RWS_DEBUG=1`` shows the traceback."""
+    parser = argparse.ArgumentParser(
+        prog="sb3-rws",
+        description="Datasets and experiments for offline goal-conditioned RL. To train, use python -m rl_zoo3.train.",
+    )
+    parser.add_argument("--version", action="version", version=f"sb3-rws {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    datasets.add_commands(commands.add_parser)
+    experiments.add_commands(commands.add_parser)
+    arguments = parser.parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            arguments.run(arguments)
+    except (ValueError, OSError, ImportError, GymnasiumError) as error:
+        if os.environ.get("SB3_RWS_DEBUG"):
+            raise
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted. The same command goes on from what was finished.", file=sys.stderr)
+        return 130
+    return 0

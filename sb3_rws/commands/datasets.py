@@ -1,0 +1,153 @@
+"""``collect``, ``info`` and ``convert``."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_workers_option, count
+from sb3_rws.data import GoalDataset, concatenate, mix
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES
+from sb3_rws.data.storage import MINARI_PREFIX, save_dataset
+from sb3_rws.loading import load_dataset
+from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
+from sb3_rws.tasks.registration import MAZE_ID, make_env
+
+SOURCE_HELP = "a file, a Minari id or folder, hf://OWNER/NAME, or a built-in name such as FetchPush/expert-0.5"
+TARGET_HELP = "a .rws, .npz, .h5, .pkl or .csv file (add .gz to compress), minari:ID, or hf://OWNER/NAME"
+USER_ENV_TRANSITIONS = 100_000
+
+
+def add_commands(add_parser: AddParser) -> None:
+    parser = add_command(add_parser, "collect", collect, "FetchPush --ratio 0.1 --size 2e6 -o push.rws")
+    parser.add_argument("env", help=f"one of {', '.join(TASKS)}; with --policy, the id of any goal env")
+    parser.add_argument(
+        "--ratio", type=float, default=0.5, help="the share of expert episodes; the rest are random (default: 0.5)"
+    )
+    parser.add_argument(
+        "--size", type=count, metavar="TRANSITIONS", help=f"default: the task's own, or {USER_ENV_TRANSITIONS}"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument("--noise", type=float, help="Gaussian noise on expert actions (default: the task's own, or 0)")
+    parser.add_argument("--policy", type=Path, metavar="FILE", help="the expert: an SB3 model's .zip, or a train-expert .npz")
+    parser.add_argument("--vec-normalize", type=Path, metavar="FILE", help="the VecNormalize statistics of --policy")
+    parser.add_argument("-o", "--output", help=f"besides the cache, write {TARGET_HELP}")
+    add_workers_option(parser)
+    add_env_options(parser)
+
+    parser = add_command(add_parser, "info", info, "logs.csv --threshold 0.05 --plot coverage.png")
+    parser.add_argument("source", help=SOURCE_HELP)
+    parser.add_argument("--env", help="the env that judges goals and actions (default: the built-in one it was collected in)")
+    parser.add_argument("--threshold", type=float, metavar="DISTANCE", help="with no env: the distance that reaches a goal")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the goal coverage into this image")
+    add_env_options(parser)
+    _add_read_options(parser)
+
+    parser = add_command(add_parser, "convert", convert, "expert.pkl random.pkl mixed.rws --ratios 0.1 0.9")
+    parser.add_argument("sources", nargs="+", metavar="source", help=f"{SOURCE_HELP}; several are concatenated")
+    parser.add_argument("target", help=TARGET_HELP)
+    parser.add_argument("--ratios", type=float, nargs="+", metavar="SHARE", help="mix the sources' episodes in these shares")
+    parser.add_argument("--env", help="for Minari: the env that gives rewards and action bounds")
+    parser.add_argument("--private", action="store_true", help="for the Hub: make a new repository private")
+    add_env_options(parser)
+    _add_read_options(parser)
+
+
+def _add_read_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--goal-columns", type=int, nargs="+", metavar="N", help="the observation's columns that are the goal, from 0"
+    )
+    group.add_argument(
+        "--columns", nargs="+", metavar="FIELD=A,B", help="CSV column names, e.g. observation=x,y action=vx,vy episode=run"
+    )
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the CSV's decimal mark, if the file leaves it open"
+    )
+    group.add_argument(
+        "--allow-pickle", action="store_true", help="read a saved HerReplayBuffer; this runs any code in the file"
+    )
+    group.add_argument(
+        "--max-bytes", type=count, default=DEFAULT_MAX_BYTES, metavar="N", help="refuse larger data (default: 8 GiB)"
+    )
+
+
+def _read(source: str, arguments: argparse.Namespace) -> GoalDataset:
+    columns = {field: names.split(",") for field, _, names in (entry.partition("=") for entry in arguments.columns or ())}
+    options = {name: getattr(arguments, name) for name in ("goal_columns", "decimal", "allow_pickle", "max_bytes")}
+    return load_dataset(source, columns=columns or None, **options)
+
+
+def _env_of(dataset: GoalDataset, arguments: argparse.Namespace) -> gym.Env[Any, Any] | None:
+    """The env that the user names. One that a file names is made only if it is ours, since an id can import a module."""
+    recorded = dataset.metadata.get("env")
+    is_ours = (task_of(recorded) or recorded == MAZE_ID) and not dataset.metadata.get("env_kwargs")
+    env_id = arguments.env or (recorded if is_ours else None)
+    return make_env(env_id, **arguments.env_kwargs) if env_id else None
+
+
+def _write(dataset: GoalDataset, target: str, arguments: argparse.Namespace, private: bool = False) -> None:
+    save_dataset(dataset, target, _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None, private)
+    print(f"Wrote {dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions to {target}")
+
+
+def collect(arguments: argparse.Namespace) -> None:
+    """Collect expert and random episodes. An interrupted collection resumes."""
+    from sb3_rws.tasks import collection
+    from sb3_rws.tasks.experts import BuiltInExpert
+
+    task, policy = task_of(arguments.env), arguments.policy
+    if task is not None:
+        recipe = collection.built_in_recipe(DatasetName(task, arguments.ratio, arguments.size, arguments.seed))
+    elif policy is None:
+        raise ValueError(
+            f"'{arguments.env}' is none of the tasks {', '.join(TASKS)}. For another env, give its expert with --policy."
+        )
+    if task is not None and policy is not None and policy.suffix == ".npz":
+        recipe = dataclasses.replace(recipe, expert=BuiltInExpert(task, policy))
+    elif policy is not None:
+        from sb3_rws.tasks.experts.saved import SavedExpert
+
+        expert = SavedExpert(policy if policy.exists() else policy.with_suffix(".zip"), arguments.vec_normalize)
+        recipe = collection.Recipe(
+            arguments.env, expert, arguments.size or USER_ENV_TRANSITIONS, arguments.ratio, seed=arguments.seed
+        )
+    noise = recipe.noise if arguments.noise is None else arguments.noise
+    dataset = collection.collect(dataclasses.replace(recipe, noise=noise, env_kwargs=arguments.env_kwargs), arguments.workers)
+    print(f"{dataset} is cached as {dataset.source}")
+    if arguments.output:
+        _write(dataset, arguments.output, arguments)
+
+
+def info(arguments: argparse.Namespace) -> None:
+    """Print a dataset's sizes, success rate and warnings."""
+    from sb3_rws.experiments.dataset_summary import plot_coverage, summarise
+    from sb3_rws.sampling.compatibility import check_dataset, check_spaces
+    from sb3_rws.sampling.rewards import GoalReward
+    from sb3_rws.tasks.offline_env import within
+
+    dataset = _read(arguments.source, arguments)
+    env: Any = _env_of(dataset, arguments)
+    reward = None
+    if env is not None:
+        check_spaces(env.observation_space, env.action_space)
+        check_dataset(dataset, env.observation_space, env.action_space, clip_actions=True)
+    if arguments.threshold is not None:
+        reward = GoalReward(within(arguments.threshold), dataset["achieved_goal"])
+    elif env is not None:
+        reward = GoalReward(
+            env.get_wrapper_attr("compute_reward"), dataset["achieved_goal"], env.observation_space["achieved_goal"].shape
+        )
+    print(summarise(dataset, reward, env and env.action_space))
+    if arguments.plot:
+        plot_coverage(dataset, arguments.plot)
+
+
+def convert(arguments: argparse.Namespace) -> None:
+    """Write datasets in another format, join or mix them, or push them to the Hub."""
+    datasets = [_read(source, arguments) for source in arguments.sources]
+    if arguments.ratios:
+        datasets = [mix(datasets, arguments.ratios)]
+    _write(datasets[0] if len(datasets) == 1 else concatenate(datasets), arguments.target, arguments, arguments.private)

@@ -1,0 +1,111 @@
+"""``evaluate``, ``sweep``, ``report`` and ``train-expert``."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_workers_option, count
+from sb3_rws.tasks.catalog import TASKS, task_of
+from sb3_rws.tasks.registration import make_env
+
+
+def add_commands(add_parser: AddParser) -> None:
+    parser = add_command(add_parser, "evaluate", evaluate, "logs/td3bc_rws/HandBlockZ_1/HandBlockZ.zip")
+    parser.add_argument("model", help="a saved SB3 model, a train-expert .npz, or 'expert' for the task's shipped expert")
+    parser.add_argument("--env", help="the env's id (default: the one that the model was trained for)")
+    parser.add_argument("--episodes", type=count, default=100, metavar="N", help="default: 100")
+    parser.add_argument("--seed", type=int, help="episode i starts from this seed plus i (default: 1000000)")
+    parser.add_argument("--json", action="store_true", help="print JSON, with each episode's score")
+    add_workers_option(parser)
+    add_env_options(parser)
+
+    parser = add_command(add_parser, "sweep", sweep, "sweeps/main.yml -o results/main.csv")
+    parser.add_argument("grid", type=Path, help="a YAML file of algos, tasks, datasets and seeds")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="CSV", help="the results (default: results/<the grid's name>.csv)"
+    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, not on local processes")
+    parser.add_argument("--dry-run", action="store_true", help="list the runs that are left, and stop")
+    add_workers_option(parser)
+
+    parser = add_command(add_parser, "report", report, "results/main.csv -o report")
+    parser.add_argument("results", type=Path, nargs="+", metavar="CSV", help="what sweep wrote")
+    parser.add_argument("-o", "--output", type=Path, default=Path("report"), metavar="FOLDER", help="default: report")
+    parser.add_argument("--algos", nargs="+", metavar="NAME", help="only these algorithms")
+    parser.add_argument("--datasets", nargs="+", metavar="NAME", help="only these datasets")
+
+    parser = add_command(add_parser, "train-expert", train_expert, "HandBlockZ -o experts/HandBlockZ.npz --steps 2e6")
+    parser.add_argument(
+        "task", choices=[name for name, task in TASKS.items() if task.shape], help="the Fetch experts are scripts"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="NPZ", help="the weights; a .pt checkpoint goes beside them"
+    )
+    parser.add_argument("--steps", type=count, default=2_000_000, metavar="N", help="simulator steps in all (default: 2e6)")
+    parser.add_argument("--start-from", type=Path, metavar="PT", help="another run's checkpoint, as a warm start")
+    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+
+
+def _agent_and_env(model: str, env_id: str | None) -> tuple[Any, str]:
+    from sb3_rws.tasks.experts import BuiltInExpert
+
+    if model == "expert" or model.endswith(".npz"):
+        if env_id is None or (task := task_of(env_id)) is None:
+            raise ValueError(f"An expert needs --env with one of {', '.join(TASKS)}")
+        return BuiltInExpert(task, None if model == "expert" else Path(model)).load(), env_id
+
+    from sb3_rws.algorithms.persistence import saved_attributes
+    from sb3_rws.tasks.experts.saved import SavedExpert
+
+    if (env_id := env_id or saved_attributes(model).get("env_id")) is None:
+        raise ValueError(f"{model} does not record its env; name it with --env")
+    return SavedExpert(Path(model) if Path(model).is_file() else Path(f"{model}.zip")).load(), env_id
+
+
+def evaluate(arguments: argparse.Namespace) -> None:
+    """Report a model's score, return and success rate, with confidence intervals."""
+    from sb3_rws.experiments import evaluation
+
+    seed = evaluation.TEST_SEED if arguments.seed is None else arguments.seed
+    agent, env_id = _agent_and_env(arguments.model, arguments.env)
+    result = evaluation.evaluate(agent, env_id, arguments.episodes, seed, arguments.workers, arguments.env_kwargs)
+    estimates = {"score": result.score, "return": result.episode_return, "success_rate": result.success_rate}
+    record = {name: estimate._asdict() for name, estimate in estimates.items()} | {"scores": result.scores.tolist()}
+    print(json.dumps(record).replace("NaN", "null") if arguments.json else result)
+
+
+def sweep(arguments: argparse.Namespace) -> None:
+    """Train and score a grid of agents. Finished runs are never repeated."""
+    from sb3_rws.experiments import grid, sweep
+
+    runs, results = grid.read_grid(arguments.grid), arguments.output or Path("results", f"{arguments.grid.stem}.csv")
+    if arguments.dry_run:
+        left = sweep.unfinished(runs, results)
+        print(*left, f"{len(left)} of {len(runs)} runs are left", sep="\n")
+    elif failed := sweep.sweep(runs, results, arguments.workers, arguments.scheduler):
+        raise ValueError(f"{len(failed)} of {len(runs)} runs failed; the others are in {results}")
+    else:
+        print(f"All {len(runs)} runs are in {results}")
+
+
+def report(arguments: argparse.Namespace) -> None:
+    """Turn results into Markdown, CSV and LaTeX tables, and plots."""
+    from sb3_rws.experiments.report import write_report
+    from sb3_rws.experiments.results import read_results
+
+    results = [
+        result
+        for path in arguments.results
+        for result in read_results(path)
+        if result.algo in (arguments.algos or [result.algo]) and result.dataset in (arguments.datasets or [result.dataset])
+    ]
+    print(f"{write_report(results, arguments.output)}\nThe tables and plots are in {arguments.output}")
+
+
+def train_expert(arguments: argparse.Namespace) -> None:
+    """Train a hand task's expert on one core. A stopped run resumes."""
+    from sb3_rws.tasks.experts.hand_training import train_hand_expert
+
+    env, shape = make_env(arguments.task).unwrapped, str(TASKS[arguments.task].shape)
+    train_hand_expert(env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from)

@@ -1,0 +1,1 @@
+"""Evaluation, sweeps and reports."""

@@ -1,0 +1,99 @@
+"""What ``sb3-rws info`` says and draws about a dataset."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_rws.data import DatasetError, GoalDataset
+from sb3_rws.data.dataset import row_chunks
+from sb3_rws.sampling.compatibility import check_action_bounds
+from sb3_rws.sampling.goals import GoalMix, GoalSampler
+from sb3_rws.sampling.rewards import GoalReward
+
+N_SAMPLES = 20_000
+MOSTLY_REACHED = 0.5
+
+
+def summarise(dataset: GoalDataset, reward: GoalReward | None, action_space: spaces.Box | None) -> str:
+    """Sizes, then what a goal test adds if there is one, then warnings."""
+    actions, lengths = dataset["action"], dataset.lengths
+    facts = {
+        "episodes": f"{dataset.n_episodes:,}",
+        "transitions": f"{dataset.n_transitions:,}",
+        "episode length": f"{lengths.min()} to {lengths.max()}, mean {lengths.mean():.1f}",
+        "sizes": ", ".join(f"{field} {array.shape[1]}" for field, array in dataset.arrays.items()),
+        "action range": f"{actions.min():.4g} to {actions.max():.4g}",
+        "fingerprint": dataset.fingerprint,
+    }
+    cautions = _action_cautions(dataset, action_space)
+    if "desired_goal" not in dataset:
+        cautions.append("no goals were logged, so there is no success rate, and GoFAR and AW use each episode's last state")
+    if reward is None:
+        facts["success rate"] = facts["hindsight goals already reached"] = "unknown: give --env or --threshold"
+    else:
+        if "desired_goal" in dataset:
+            at_goal = _steps_at_goal(dataset, reward)
+            facts["score"] = f"{at_goal.sum() / dataset.n_episodes:.2f} steps at the goal per episode"
+            facts["success rate"] = f"{at_goal[dataset.starts + lengths - 1].mean():.1%}"
+        draw = GoalSampler(dataset).uniform(np.random.default_rng(0), N_SAMPLES, GoalMix())
+        reached = reward.reached(dataset["achieved_goal"][draw.states], dataset["achieved_goal"][draw.future_states]).mean()
+        facts["hindsight goals already reached"] = f"{reached:.1%}"
+        if reached > MOSTLY_REACHED:
+            cautions.append("most hindsight goals are reached before the action is taken, so they teach little")
+    facts |= {
+        key: value if isinstance(value, str) else json.dumps(value)
+        for key, value in dataset.metadata.items()
+        if key not in facts
+    }
+    width = max(map(len, facts))
+    return "\n".join(
+        [*(f"{name:<{width}}  {value}" for name, value in facts.items()), *(f"warning: {text}" for text in cautions)]
+    )
+
+
+def _steps_at_goal(dataset: GoalDataset, reward: GoalReward) -> np.ndarray:
+    next_states = np.arange(dataset.n_transitions) + np.repeat(np.arange(dataset.n_episodes), dataset.lengths) + 1
+    achieved = dataset["achieved_goal"]
+    return np.concatenate(
+        [
+            reward.reached(achieved[next_states[start : start + len(goals)]], goals)
+            for start, goals in row_chunks(dataset["desired_goal"])
+        ]
+    )
+
+
+def _action_cautions(dataset: GoalDataset, action_space: spaces.Box | None) -> list[str]:
+    if action_space is None:
+        largest = max(-dataset["action"].min(), dataset["action"].max())
+        return [f"actions reach {largest:.4g}; check that against the env's bounds, which are often -1 to 1"] * bool(
+            largest > 1.001
+        )
+    try:
+        check_action_bounds(dataset, action_space)
+    except DatasetError as error:
+        return [str(error)]
+    return []
+
+
+def plot_coverage(dataset: GoalDataset, path: Path) -> None:
+    """Where the achieved and the desired goals lie, along the two goal columns that vary most."""
+    from matplotlib.figure import Figure
+
+    from sb3_rws.experiments.plots import save_figure
+
+    achieved = dataset["achieved_goal"][:: 1 + dataset.n_transitions // (10 * N_SAMPLES)]
+    desired = dataset["desired_goal"][dataset.starts] if "desired_goal" in dataset else achieved[:0]
+    columns = np.sort(np.argsort(-(desired if len(desired) > 1 else achieved).std(axis=0))[:2])
+    figure = Figure(figsize=(6, 5), layout="constrained")
+    axes = figure.subplots()
+    if len(columns) == 1:
+        axes.hist([achieved[:, 0], desired[:, 0]], bins=40, density=len(desired) > 0, label=["achieved", "desired"])
+    else:
+        figure.colorbar(axes.hexbin(*achieved[:, columns].T, gridsize=50, bins="log", cmap="Blues"), label="achieved goals")
+        axes.scatter(desired[:2000, columns[0]], desired[:2000, columns[1]], s=4, color="tab:orange", label="desired goals")
+        axes.set_ylabel(f"goal column {columns[1]}")
+    axes.set(xlabel=f"goal column {columns[0]}", title="Goal coverage")
+    axes.legend()
+    save_figure(figure, path)

@@ -1,0 +1,100 @@
+"""Scores a policy on fixed seeds."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import joblib
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
+
+from sb3_rws.experiments.statistics import Estimate, mean_interval, rate_interval
+from sb3_rws.tasks.registration import portable_spec
+from sb3_rws.tasks.rollouts import Player, Policy
+
+TEST_SEED = 1_000_000
+EPISODES_PER_ENV = 25
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """
+    One entry per episode.
+
+    :param scores: The steps that ended at the goal.
+    :param returns: The sum of the env's rewards.
+    :param successes: Whether the last step ended at the goal.
+    """
+
+    scores: np.ndarray
+    returns: np.ndarray
+    successes: np.ndarray
+
+    @property
+    def score(self) -> Estimate:
+        """The mean score, with its 95% interval."""
+        return mean_interval(self.scores)
+
+    @property
+    def episode_return(self) -> Estimate:
+        """The mean return, with its 95% interval."""
+        return mean_interval(self.returns)
+
+    @property
+    def success_rate(self) -> Estimate:
+        """The share of successes, with its 95% interval."""
+        return rate_interval(self.successes)
+
+    def __str__(self) -> str:
+        return "\n".join(
+            [
+                f"episodes      {len(self.scores)}",
+                "score         {:.2f}  (95% CI {:.2f} to {:.2f})".format(*self.score),
+                "return        {:.2f}  (95% CI {:.2f} to {:.2f})".format(*self.episode_return),
+                "success rate  {:.1%}  (95% CI {:.1%} to {:.1%})".format(*self.success_rate),
+            ]
+        )
+
+
+def evaluate(
+    agent: Any,
+    env: str | EnvSpec | gym.Env[Any, Any],
+    n_episodes: int = 100,
+    seed: int = TEST_SEED,
+    n_workers: int | None = 1,
+    env_kwargs: dict[str, Any] | None = None,
+) -> Evaluation:
+    """
+    Play episode ``i`` from ``reset(seed=seed + i)``, without noise. The result does not depend on ``n_workers``.
+
+    :param agent: An SB3 model, or a function from an observation to an action.
+    :param env: An id, or an env. Several workers need an id.
+    :param n_workers: The number of processes, or None for one per core.
+    :param env_kwargs: For ``gym.make``.
+    """
+    if n_episodes < 1 or seed < 0:
+        raise ValueError(f"Evaluation needs at least 1 episode and a seed of at least 0, not {n_episodes} and {seed}")
+    policy = _deterministic(agent.policy) if hasattr(agent, "policy") else agent
+    seeds = range(seed, seed + n_episodes)
+    if isinstance(env, gym.Env):
+        outcomes = _play(policy, env, None, seeds)
+    else:
+        groups = [seeds[start : start + EPISODES_PER_ENV] for start in range(0, n_episodes, EPISODES_PER_ENV)]
+        parallel = joblib.Parallel(min(n_workers or joblib.cpu_count(), len(groups)))
+        played = parallel(joblib.delayed(_play)(policy, portable_spec(env), env_kwargs, group) for group in groups)
+        outcomes = [outcome for group in played for outcome in group]
+    return Evaluation(*map(np.array, zip(*outcomes, strict=True)))
+
+
+def _deterministic(policy: Any) -> Callable[[dict[str, np.ndarray]], np.ndarray]:
+    return lambda observation: policy.predict(observation, deterministic=True)[0]
+
+
+def _play(policy: Policy, env: Any, env_kwargs: dict[str, Any] | None, seeds: Iterable[int]) -> list[tuple[int, float, bool]]:
+    player = Player(env, env_kwargs)
+    rollouts = (player.play(policy, seed) for seed in seeds)
+    outcomes = [(int(rollout.at_goal.sum()), float(rollout.rewards.sum()), bool(rollout.at_goal[-1])) for rollout in rollouts]
+    if player.env is not env:
+        player.env.close()
+    return outcomes

@@ -1,0 +1,83 @@
+"""The results file: a CSV with one row per finished run."""
+
+import csv
+import io
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+from sb3_rws.files import atomic_write
+
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Result:
+    """
+    :param score: Of the final model, over the test episodes.
+    :param expert_score: Of the dataset's expert episodes, noise included. NaN if the dataset does not record it.
+    :param curve: ``step:score`` pairs on the validation episodes, separated by spaces.
+    :param seconds: CPU time of training and evaluation.
+    :param fingerprint: The dataset's.
+    :param key: Ties the row to the exact settings of its run.
+    """
+
+    algo: str
+    variant: str
+    task: str
+    dataset: str
+    seed: int
+    steps: int
+    test_episodes: int
+    score: float
+    success_rate: float
+    expert_score: float
+    curve: str
+    seconds: float
+    fingerprint: str
+    key: str
+    version: int = VERSION
+
+    @property
+    def method(self) -> str:
+        """The algorithm and its variant."""
+        return f"{self.algo} ({self.variant})" if self.variant else self.algo
+
+    @property
+    def cell(self) -> tuple[str, str, str, str, int]:
+        """What the run stands for in a table."""
+        return self.task, self.dataset, self.algo, self.variant, self.seed
+
+    @property
+    def curve_points(self) -> dict[int, float]:
+        """The learning curve's score at each step."""
+        return {int(step): float(score) for step, score in (point.split(":") for point in self.curve.split())}
+
+
+def read_results(path: Path) -> list[Result]:
+    """The rows of a results file."""
+    results = []
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        for line, row in enumerate(csv.DictReader(file), start=2):
+            try:
+                values = {field.name: field.type(row[field.name]) for field in fields(Result)}  # type: ignore[operator]
+            except (KeyError, TypeError, ValueError) as error:
+                raise ValueError(
+                    f"{path}, line {line}: this is no row of sweep results ({type(error).__name__}: {error})"
+                ) from None
+            if values["version"] > VERSION:
+                raise ValueError(
+                    f"{path} has format version {values['version']}; upgrade sb3-rws, which reads up to {VERSION}"
+                )
+            results.append(Result(**values))
+    return results
+
+
+def write_results(path: Path, results: Iterable[Result]) -> None:
+    """Replace the file atomically, with the rows sorted so that its history is easy to read."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, [field.name for field in fields(Result)], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(asdict(result) for result in sorted(results, key=lambda result: result.cell))
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())

@@ -1,0 +1,79 @@
+"""Runs a grid on local processes or a Dask cluster, and records each run as it finishes."""
+
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from pathlib import Path
+from typing import Any
+
+import joblib
+from filelock import FileLock
+from tqdm import tqdm
+
+from sb3_rws.experiments.grid import Run
+from sb3_rws.experiments.results import Result, read_results, write_results
+from sb3_rws.experiments.run import execute
+from sb3_rws.files import atomic_write
+
+CONNECT_SECONDS = 20
+
+
+def unfinished(runs: Sequence[Run], results: Path) -> list[Run]:
+    """The runs that have no row in ``results`` yet."""
+    finished = {result.key for result in read_results(results)} if results.exists() else set()
+    return [run for run in runs if run.key not in finished]
+
+
+def sweep(runs: Sequence[Run], results: Path, n_workers: int | None = None, scheduler: str | None = None) -> list[Run]:
+    """
+    Do the unfinished runs, and return those that failed. A failed run's output goes to ``<results>.failed/``.
+
+    :param n_workers: Local runs at a time, by default one per core.
+    :param scheduler: The address of a Dask scheduler, in place of local processes.
+    """
+    waiting, failed = unfinished(runs, results), []
+    outcomes = _on_dask(waiting, scheduler) if scheduler else _locally(waiting, n_workers or joblib.cpu_count())
+    for run, outcome in tqdm(outcomes, "Sweep", total=len(runs), initial=len(runs) - len(waiting), unit="run"):
+        log = results.with_suffix(".failed") / f"{run.key}.log"
+        try:
+            result = outcome.result()
+        except Exception as error:
+            failed.append(run)
+            with atomic_write(log) as file:
+                file.write(f"{run}\n{error}\n".encode())
+            tqdm.write(f"{run}: failed: {(str(error).splitlines() or [repr(error)])[-1]} (see {log})")
+        else:
+            _record(results, result)
+            log.unlink(missing_ok=True)
+            tqdm.write(f"{run}: score {result.score:.2f}")
+    return failed
+
+
+def _record(path: Path, result: Result) -> None:
+    """A row of the same cell under other settings is superseded, and moves to ``<results>.superseded.csv``."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_name(f".{path.name}.lock")):  # several sweeps may share a file
+        rows = read_results(path) if path.exists() else []
+        if old := [row for row in rows if row.cell == result.cell]:
+            archive = path.with_suffix(".superseded.csv")
+            write_results(archive, (read_results(archive) if archive.exists() else []) + old)
+        write_results(path, [*(row for row in rows if row.cell != result.cell), result])
+
+
+def _locally(runs: Sequence[Run], n_workers: int) -> Iterator[tuple[Run, Any]]:
+    pool = futures.ThreadPoolExecutor(n_workers)  # each thread only waits for its process
+    try:
+        submitted = {pool.submit(execute, run): run for run in runs}
+        yield from ((submitted[future], future) for future in futures.as_completed(submitted))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_dask(runs: Sequence[Run], scheduler: str) -> Iterator[tuple[Run, Any]]:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError('--scheduler needs Dask: pip install ".[dask]" in the clone of sb3-rws') from None
+    with distributed.Client(scheduler, timeout=CONNECT_SECONDS) as client:
+        # The scheduler gives a lost worker's run to another.
+        submitted = {client.submit(execute, run, key=f"run-{run.key}", priority=-rank): run for rank, run in enumerate(runs)}
+        yield from ((submitted[future], future) for future in distributed.as_completed(submitted))

@@ -1,0 +1,63 @@
+"""Makes the agents and the tasks known to RL Zoo, without touching its files."""
+
+import inspect
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+_PACKAGE = Path(__file__).parent.parent
+#: Inside the package once installed, and beside it in a checkout.
+HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
+
+N_SCORE_REPORTS = 10
+MIN_STEPS_BETWEEN_REPORTS = 1000
+
+
+def register() -> None:
+    """
+    Add every agent to the Zoo, with its default config and search space. Calling it again changes nothing.
+
+    The start-up hook calls this when ``rl_zoo3`` is imported. Call it yourself if the hook is off.
+    """
+    from rl_zoo3 import ALGOS, hyperparams_opt
+    from rl_zoo3.exp_manager import ExperimentManager
+
+    from sb3_rws.algorithms import ALGORITHMS
+    from sb3_rws.tasks.registration import register_upstream_envs
+    from sb3_rws.zoo import hub, search_spaces
+
+    if ALGORITHMS.items() <= ALGOS.items():
+        return
+    register_upstream_envs()
+    for name, agent in ALGORITHMS.items():
+        hyperparams_opt.HYPERPARAMS_SAMPLER[name] = search_spaces.sampler_for(agent)
+        hyperparams_opt.HYPERPARAMS_CONVERTER[name] = search_spaces.to_hyperparams
+    _extend_manager(ExperimentManager, set(ALGORITHMS))
+    hub.extend_hub_commands()
+    ALGOS.update(ALGORITHMS)
+
+
+def _extend_manager(manager_class: Any, names: set[str]) -> None:
+    from sb3_rws.experiments.callbacks import ScoreCallback
+
+    construct, create_callbacks = manager_class.__init__, manager_class.create_callbacks
+
+    @wraps(construct)
+    def construct_with_our_config(manager: Any, *args: Any, **kwargs: Any) -> None:
+        construct(manager, *args, **kwargs)
+        if manager.algo in names and not inspect.signature(construct).bind(manager, *args, **kwargs).arguments.get("config"):
+            manager.config = str(HYPERPARAMS / f"{manager.algo}.yml")
+
+    @wraps(create_callbacks)
+    def create_callbacks_with_score(manager: Any) -> None:
+        create_callbacks(manager)
+        if manager.algo in names and manager.eval_freq > 0 and not manager.optimize_hyperparameters:
+            env = manager.env_name.gym_id
+            if manager.env_wrapper or manager.eval_env_kwargs:
+                env = (manager.env_wrapper or (lambda env: env))(gym.make(env, **manager.eval_env_kwargs))
+            every = max(manager.n_timesteps // N_SCORE_REPORTS, MIN_STEPS_BETWEEN_REPORTS)
+            manager.callbacks.append(ScoreCallback(env, min(every, manager.eval_freq * manager.n_envs)))
+
+    manager_class.__init__, manager_class.create_callbacks = construct_with_our_config, create_callbacks_with_score

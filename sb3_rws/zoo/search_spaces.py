@@ -1,0 +1,63 @@
+"""What ``-optimize`` searches over. An agent's space follows from the settings that it and its weighting have."""
+
+from collections.abc import Callable
+from typing import Any
+
+import optuna
+
+from sb3_rws.algorithms import CRR, GCSL, IQL, MCQ, TD3BC, WGCSL, GoFAR, OfflineAlgorithm, ReBRAC
+from sb3_rws.sampling.advantage import AdvantageWeighting
+from sb3_rws.sampling.density import DensityWeighting
+from sb3_rws.sampling.gofar import GoFARWeighting
+from sb3_rws.sampling.reachability import ReachabilityWeighting
+
+WEIGHTING_PREFIX = "weighting."
+
+# A pair is a range on a log scale, and a list is a set of choices.
+Space = dict[str, tuple[float, float] | list[Any]]
+_SHARED: Space = {"learning_rate": (1e-4, 3e-3), "batch_size": [128, 256, 512]}
+_VALUE_LEARNING: Space = {"gamma": [0.95, 0.98, 0.99], "tau": (0.003, 0.05)}
+_GOAL_MIX: Space = {"hindsight_share": [0.25, 0.5, 0.75, 0.9]}
+AGENT_SPACES: dict[type, Space] = {
+    TD3BC: _VALUE_LEARNING | _GOAL_MIX | {"alpha": (1.0, 100.0)},
+    ReBRAC: _VALUE_LEARNING | _GOAL_MIX | {"actor_bc_coef": (1e-3, 1.0), "critic_bc_coef": (1e-4, 0.1)},
+    MCQ: _VALUE_LEARNING | _GOAL_MIX | {"lam": (0.3, 0.99)},
+    CRR: _VALUE_LEARNING | _GOAL_MIX | {"beta": (0.05, 3.0), "weight_type": ["exp", "binary"]},
+    IQL: _VALUE_LEARNING | _GOAL_MIX | {"expectile": (0.6, 0.95), "beta": (0.3, 20.0)},
+    GCSL: {},
+    WGCSL: _VALUE_LEARNING | {"best_quantile": (0.5, 0.95), "quantile_step": (1e-4, 1e-2)},
+    GoFAR: {"gamma": [0.95, 0.98, 0.99], "value_tau": (1e-3, 0.05), "gradient_penalty": (1e-3, 1.0)},
+}
+WEIGHTING_SPACES: dict[type | None, Space] = {
+    ReachabilityWeighting: {"temperature": (0.1, 2.0), "skip_reached": [False, True]},
+    DensityWeighting: {"kl_coef": (0.05, 2.0), "flow_coef": (0.1, 5.0)},
+    AdvantageWeighting: {"temperature": (0.05, 1.0)},
+    GoFARWeighting: {"tau": (1e-3, 0.05), "gradient_penalty": (1e-3, 1.0)},
+}
+
+
+def sampler_for(agent: type[OfflineAlgorithm]) -> Callable[..., dict[str, Any]]:
+    """The agent's entry in the Zoo's ``HYPERPARAMS_SAMPLER``."""
+    space = _SHARED | next(AGENT_SPACES[base] for base in agent.__mro__ if base in AGENT_SPACES)
+    space |= {WEIGHTING_PREFIX + name: values for name, values in WEIGHTING_SPACES.get(agent.weighting_class, {}).items()}
+
+    def sample(trial: optuna.Trial, *_: Any) -> dict[str, Any]:
+        for name, values in space.items():
+            if isinstance(values, list):
+                trial.suggest_categorical(name, values)
+            else:
+                trial.suggest_float(name, *values, log=True)
+        return to_hyperparams(trial.params)
+
+    return sample
+
+
+def to_hyperparams(sampled_params: dict[str, Any]) -> dict[str, Any]:
+    """A trial's flat parameters as constructor arguments. This is the entry in ``HYPERPARAMS_CONVERTER``."""
+    weighting = {
+        name.removeprefix(WEIGHTING_PREFIX): value
+        for name, value in sampled_params.items()
+        if name.startswith(WEIGHTING_PREFIX)
+    }
+    agent = {name: value for name, value in sampled_params.items() if not name.startswith(WEIGHTING_PREFIX)}
+    return agent | {"weighting_kwargs": weighting} if weighting else agent

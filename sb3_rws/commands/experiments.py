@@ -43,7 +43,7 @@ def add_commands(add_parser: AddParser) -> None:
         "-o", "--output", type=Path, required=True, metavar="NPZ", help="the weights; a .pt checkpoint goes beside them"
     )
     parser.add_argument("--steps", type=count, default=2_000_000, metavar="N", help="simulator steps in all (default: 2e6)")
-    parser.add_argument("--start-from", type=Path, metavar="PT", help="another run's checkpoint, as a warm start")
+    parser.add_argument("--start-from", type=Path, metavar="NPZ", help="another expert's weights, as a warm start")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
 
 

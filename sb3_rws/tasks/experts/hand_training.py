@@ -3,7 +3,7 @@
 import copy
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch as th
@@ -24,11 +24,12 @@ from sb3_rws.tasks.experts.hand_simulator import CoarseHands
 
 N_HANDS = 40
 STEPS_PER_CYCLE = N_HANDS * EPISODE_STEPS
-UPDATES_PER_CYCLE = 120
+UPDATES_PER_CYCLE = 100
 CYCLES_PER_CHECKPOINT = 100
+WARM_UP_CYCLES = 20
 N_ACTIONS = 20
 WIDTH = 256
-BATCH_SIZE = 384
+BATCH_SIZE = 256
 GAMMA = 0.95
 TAU = 0.02
 TARGET_NOISE = 0.15
@@ -46,6 +47,10 @@ class _Network(nn.Module):
         self.body = nn.Sequential(nn.Linear(n_inputs, WIDTH), first_norm, nn.ReLU(inplace=True), *hidden)
         self.head = nn.Linear(WIDTH, n_outputs)
         self.use_bfloat16 = th.cpu._is_avx512_bf16_supported()
+
+    @property
+    def layers(self) -> list[nn.Linear]:
+        return [layer for layer in self.modules() if isinstance(layer, nn.Linear)]
 
     def forward(self, inputs: th.Tensor) -> th.Tensor:
         with th.autocast("cpu", enabled=self.use_bfloat16):
@@ -126,10 +131,10 @@ class HandTrainer:
             steps_at_goal += (rotation_to_goal(self.hands.observations[:, QUATERNION], goals)[1] < GOAL_ANGLE).sum()
         return steps_at_goal / N_HANDS
 
-    def learn_from(self, replay: HandReplay, learning_rate: float) -> None:
+    def learn_from(self, replay: HandReplay, actor_rate: float, critic_rate: float) -> None:
         """One cycle of updates."""
-        for optimizer in self.optimizers.values():
-            optimizer.param_groups[0]["lr"] = learning_rate
+        self.optimizers["actor"].param_groups[0]["lr"] = actor_rate
+        self.optimizers["critic"].param_groups[0]["lr"] = critic_rate
         actor, critic = self.online["actor"], self.online["critic"]
         polyak = Polyak(self.online, self.target)
         columns = (column.split(BATCH_SIZE) for column in replay.sample(UPDATES_PER_CYCLE * BATCH_SIZE))
@@ -151,7 +156,7 @@ class HandTrainer:
     def save(self, weights: Path, checkpoint: Path) -> None:
         """Write the averaged actor as plain arrays, and a checkpoint to go on from."""
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
-        for index, layer in enumerate(layer for layer in self.target["actor"].modules() if isinstance(layer, nn.Linear)):
+        for index, layer in enumerate(cast(_Network, self.target["actor"]).layers):
             arrays[f"weight{index}"], arrays[f"bias{index}"] = layer.weight.half().numpy(), layer.bias.numpy()
         with atomic_write(weights) as file:
             np.savez(file, **arrays)
@@ -159,36 +164,48 @@ class HandTrainer:
         with atomic_write(checkpoint) as file:
             th.save({"networks": self.target.state_dict(), "statistics": statistics, "cycle": self.cycle}, file)
 
-    def restore(self, checkpoint: Path) -> int:
-        """Take over a checkpoint's networks, and return the cycle it was written at."""
+    @th.no_grad()
+    def adopt(self, weights: Path) -> None:
+        """Take over another expert's actor."""
+        with np.load(weights) as arrays:
+            self.mean, self.std = arrays["mean"], arrays["std"]
+            for networks in (self.online, self.target):
+                for index, layer in enumerate(cast(_Network, networks["actor"]).layers):
+                    layer.weight.copy_(th.as_tensor(arrays[f"weight{index}"]))
+                    layer.bias.copy_(th.as_tensor(arrays[f"bias{index}"]))
+
+    def restore(self, checkpoint: Path) -> None:
+        """Go on from where a checkpoint was written."""
         state = th.load(checkpoint, weights_only=True)
         self.online.load_state_dict(state["networks"])
         self.target.load_state_dict(state["networks"])
         self.mean, self.std = state["statistics"].numpy()
-        return state["cycle"]
+        self.cycle = state["cycle"]
 
 
 def train_hand_expert(env: Any, shape: str, weights: Path, steps: int, seed: int = 0, start_from: Path | None = None) -> None:
     """
     Train for ``steps`` simulator steps. A checkpoint beside ``weights`` lets a stopped run go on.
 
-    :param start_from: Another run's checkpoint, as a warm start.
+    :param start_from: Another expert's weights, as a warm start.
     """
     th.set_num_threads(1)
     n_cycles = max(steps // STEPS_PER_CYCLE, 1)
     trainer = HandTrainer(env, shape, seed, n_starts=min(2 * n_cycles + N_HANDS, 3000))
     checkpoint = weights.with_suffix(".pt")
     if checkpoint.exists():
-        trainer.cycle = trainer.restore(checkpoint)
+        trainer.restore(checkpoint)
     elif start_from is not None:
-        trainer.restore(start_from)
+        trainer.adopt(start_from)
     replay = HandReplay(trainer.explore(), REPLAY_EPISODES, trainer.rng)
-    for _ in range(n_cycles // 50):  # a restored critic would overfit a near-empty memory
+    for _ in range(n_cycles // 50):  # the critic would overfit a near-empty memory
         replay.add(trainer.explore())
     started = time.monotonic()
     while trainer.cycle < n_cycles:
         replay.add(trainer.explore())
-        trainer.learn_from(replay, float(np.interp(trainer.cycle / n_cycles, (0.3, 1), LEARNING_RATES)))
+        rate = float(np.interp(trainer.cycle / n_cycles, (0.3, 1), LEARNING_RATES))
+        # An adopted actor waits until the new critic knows enough to guide it.
+        trainer.learn_from(replay, 0.0 if start_from and trainer.cycle < WARM_UP_CYCLES else rate, rate)
         trainer.cycle += 1
         if trainer.cycle % CYCLES_PER_CHECKPOINT == 0 or trainer.cycle == n_cycles:
             trainer.save(weights, checkpoint)

@@ -4,8 +4,8 @@ import numpy as np
 
 STEP = 0.05  # the move that a full action asks for
 CLOSE_ENOUGH = 0.02
-STAND_OFF = 0.055
-CLEARANCE = 0.055
+STAND_OFF = 0.06
+CLEARANCE = 0.066
 HOP_HEIGHT = 0.055
 OPEN, CLOSE = 1.0, -1.0
 
@@ -44,11 +44,10 @@ def pick_and_place(observation: dict[str, np.ndarray]) -> np.ndarray:
     block = observation["achieved_goal"]
     to_block = block - observation["observation"][:3]
     opening = observation["observation"][9:11].sum()
-    misalignment = np.linalg.norm(to_block[:2])
-    carry = 1.2 * (observation["desired_goal"] - block)
-    if 0.03 < opening < 0.09 and np.abs(to_block).max() < 0.04 and abs(to_block[1]) < 0.02:
-        return _action(carry, CLOSE)
-    if opening > 0.09 and misalignment < 0.03 and abs(to_block[2]) < 0.03:
-        return _action(1.5 * to_block - np.array([0, 0, 0.01]), CLOSE)  # a low grip does not slip
-    hover = np.clip(1.5 * (misalignment - 0.035), 0, 0.045)
-    return _action(1.5 * (to_block + np.array([0, 0, hover])), OPEN)
+    if 0.03 < opening < 0.075 and np.abs(to_block).max() < 0.04 and abs(to_block[1]) < 0.02:
+        return _action(1.5 * (observation["desired_goal"] - block), CLOSE)
+    if opening > 0.03 and np.linalg.norm(to_block[:2]) < 0.03 and abs(to_block[2]) < 0.03:
+        return _action(1.5 * to_block, CLOSE)
+    # The fingers open along y, so only an offset that way can knock the block.
+    hover = np.clip(2 * (abs(to_block[1]) - 0.035), 0, 0.04)
+    return np.append(np.clip(1.5 * (to_block + np.array([0, 0, hover])) / STEP, -1, 1), OPEN)

@@ -19,7 +19,7 @@ from sb3_rws.algorithms.policies import GoalPolicy
 from sb3_rws.loading import DatasetSource
 from sb3_rws.networks.actors import Actor
 from sb3_rws.networks.critic import Critic, smallest
-from sb3_rws.networks.layers import Polyak, descend
+from sb3_rws.networks.optimizers import Polyak, descend
 from sb3_rws.sampling.batch import Batch, once_per_batch
 from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL, RWSReplayBuffer
 from sb3_rws.sampling.compatibility import check_spaces

@@ -14,6 +14,7 @@ from torch import nn
 from sb3_rws.networks.actors import ACTORS
 from sb3_rws.networks.critic import Critic
 from sb3_rws.networks.encoder import InputEncoder
+from sb3_rws.networks.optimizers import QuickAdam
 
 
 class GoalPolicy(BasePolicy):
@@ -83,9 +84,8 @@ class GoalPolicy(BasePolicy):
 
     def make_optimizer(self, network: nn.Module, learning_rate: float) -> th.optim.Optimizer:
         """An optimiser of the policy's kind for ``network``."""
-        defaults = {"fused": True} if self.optimizer_class in (th.optim.Adam, th.optim.AdamW) else {}
-        arguments: dict[str, Any] = defaults | self.optimizer_kwargs | {"lr": learning_rate}
-        return self.optimizer_class(network.parameters(), **arguments)
+        kind: Any = QuickAdam if self.optimizer_class is th.optim.Adam else self.optimizer_class
+        return kind(network.parameters(), **self.optimizer_kwargs | {"lr": learning_rate})
 
     def forward(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
         """Actions in [-1, 1]."""

@@ -9,7 +9,8 @@ from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
 
 from sb3_rws.networks.encoder import InputEncoder
-from sb3_rws.networks.layers import mlp, parameters_of
+from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.optimizers import parameters_of
 
 
 def smallest(values: Sequence[th.Tensor]) -> th.Tensor:

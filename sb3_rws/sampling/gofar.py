@@ -7,7 +7,8 @@ from torch import nn
 from torch.nn import functional as F
 
 from sb3_rws.networks.encoder import CLIP, inverse_spread
-from sb3_rws.networks.layers import Polyak, mlp
+from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.table import TransitionTable
 from sb3_rws.sampling.weighting import QFunction, Sizes, Weighting

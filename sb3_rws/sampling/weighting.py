@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import torch as th
 from torch import nn
 
-from sb3_rws.networks.layers import descend
+from sb3_rws.networks.optimizers import QuickAdam, descend
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.table import TransitionTable
 from sb3_rws.settings import Configurable, Count, Flag, Positive, Rule
@@ -79,7 +79,7 @@ class Weighting(nn.Module, Configurable, ABC):
         self.build(sizes)
         self.to(device)
         if trainable := [parameter for parameter in self.parameters() if parameter.requires_grad]:
-            self.optimizer = th.optim.Adam(trainable, lr=self.learning_rate, fused=True)
+            self.optimizer = QuickAdam(trainable, self.learning_rate)
 
     def update(self, batch: Batch, q: QFunction) -> None:
         """One learning step, taken before each update of the agent."""

@@ -10,7 +10,7 @@ import torch as th
 from torch import nn
 
 from sb3_rws.files import atomic_write
-from sb3_rws.networks.layers import Polyak
+from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.tasks.experts.hand import (
     FEATURE_CLIP,
     N_MOTION_FEATURES,

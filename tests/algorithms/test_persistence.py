@@ -1,0 +1,114 @@
+import shutil
+import signal
+import warnings
+import zipfile
+
+import numpy as np
+import pytest
+import torch as th
+from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
+
+from agents import assert_same_state, every_agent, small
+from sb3_rws import IQL, TD3BC_RWS, DatasetError, load_agent
+from sb3_rws.algorithms.data_source import DatasetChangedWarning
+from sb3_rws.algorithms.loop import TrainingDivergedError
+from toys import Untouchable, point_dataset, random_observations
+
+
+def actions(model):
+    return model.predict(random_observations(), deterministic=True)[0]
+
+
+@every_agent
+def test_a_loaded_model_predicts_the_same_without_env_or_dataset(data_file, tmp_path, agent):
+    shutil.copy(data_file, tmp_path / "gone.rws")
+    model = small(agent, tmp_path / "gone.rws").learn(10)
+    model.save(tmp_path / "model")
+    (tmp_path / "gone.rws").unlink()
+    np.testing.assert_array_equal(actions(agent.load(tmp_path / "model")), actions(model))
+    assert type(load_agent(tmp_path / "model")) is agent
+
+
+@every_agent
+@pytest.mark.parametrize("seed", [0, None])
+def test_resume_is_exact(data, tmp_path, agent, seed):
+    whole = small(agent, data, seed=seed).learn(80, CheckpointCallback(7, tmp_path) if seed is None else None)
+    if seed is not None:
+        small(agent, data, seed=seed).learn(7).save(tmp_path / "rl_model_7_steps")
+    th.manual_seed(123)
+    resumed = agent.load(tmp_path / "rl_model_7_steps", Untouchable(), dataset=data)
+    assert_same_state(resumed.learn(73, reset_num_timesteps=False), whole)
+
+
+def test_the_policy_alone_can_be_saved(data, tmp_path):
+    model = small(TD3BC_RWS, data).learn(10)
+    model.policy.save(tmp_path / "policy.pt")
+    np.testing.assert_array_equal(actions(type(model.policy).load(tmp_path / "policy.pt")), actions(model))
+
+
+def test_the_file_holds_no_data_and_no_token(tmp_path, monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", "hf_secret")
+    for n_episodes in (10, 1000):
+        small(TD3BC_RWS, point_dataset(n_episodes)).learn(2).save(tmp_path / f"{n_episodes}")
+    assert abs((tmp_path / "1000.zip").stat().st_size - (tmp_path / "10.zip").stat().st_size) < 100
+    with zipfile.ZipFile(tmp_path / "10.zip") as archive:
+        assert not any(b"hf_secret" in archive.read(name) for name in archive.namelist())
+
+
+def test_going_on_finds_the_same_data_and_says_when_it_differs(data_file, tmp_path):
+    small(TD3BC_RWS, data_file).learn(2).save(tmp_path / "model")
+    with warnings.catch_warnings(action="error", category=DatasetChangedWarning):
+        TD3BC_RWS.load(tmp_path / "model", Untouchable()).learn(2)
+    with pytest.warns(DatasetChangedWarning, match="different data"):
+        TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=point_dataset(seed=1)).learn(2)
+
+
+def test_going_on_without_the_data_or_the_env_says_what_is_missing(data, tmp_path):
+    small(TD3BC_RWS, data).save(tmp_path / "model")
+    with pytest.raises(DatasetError, match="holds no dataset"):
+        TD3BC_RWS.load(tmp_path / "model", Untouchable()).learn(1)
+    with pytest.raises(ValueError, match="needs the env"):
+        TD3BC_RWS.load(tmp_path / "model", dataset=data).learn(1)
+
+
+def test_another_algorithms_file_and_a_newer_file_are_refused(data, tmp_path):
+    model = small(TD3BC_RWS, data)
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="holds a TD3BC_RWS model"):
+        IQL.load(tmp_path / "model")
+    model.model_version = 99
+    model.save(tmp_path / "model")
+    with pytest.raises(ValueError, match="version 99; upgrade"):
+        TD3BC_RWS.load(tmp_path / "model")
+
+
+def test_ctrl_c_in_the_middle_of_a_step_finishes_that_step(data):
+    class Interrupted(TD3BC_RWS):
+        def actor_loss(self, batch):
+            if self._n_updates == 6:
+                signal.raise_signal(signal.SIGINT)
+            return super().actor_loss(batch)
+
+    model, before = small(Interrupted, data), signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        model.learn(100)
+    signal.signal(signal.SIGINT, before)
+    assert_same_state(model, small(TD3BC_RWS, data).learn(6))
+
+
+class Poison(BaseCallback):
+    def _on_step(self):
+        if self.n_calls == 5:
+            self.model.save(self.path)
+            next(self.model.critic.parameters()).data.fill_(np.nan)
+        return True
+
+
+def test_nan_stops_the_run_and_spares_the_checkpoint(data, tmp_path):
+    model, poison = small(TD3BC_RWS, data), Poison()
+    poison.path = tmp_path / "model"
+    with pytest.raises(TrainingDivergedError, match="critic loss is nan at update 6"):
+        model.learn(100, poison)
+    with pytest.raises(TrainingDivergedError, match="not saved"):
+        model.save(tmp_path / "model")
+    assert_same_state(TD3BC_RWS.load(tmp_path / "model"), small(TD3BC_RWS, data).learn(5))

@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch as th
+from hypothesis import settings
+
+from toys import point_dataset
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+th.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_folders(tmp_path_factory):
+    """No test, or process that it starts, touches the user's caches or the network."""
+    home = tmp_path_factory.mktemp("home")
+    os.environ.pop("HF_TOKEN", None)
+    os.environ.update(
+        SB3_RWS_HOME=str(home / "cache"),
+        MINARI_DATASETS_PATH=str(home / "minari"),
+        HF_HOME=str(home / "hf"),
+        HF_HUB_OFFLINE="1",
+        OMP_NUM_THREADS="1",
+        MPLBACKEND="Agg",
+        PYTHONPATH=str(Path(__file__).parent / "support"),
+    )
+
+
+@pytest.fixture(scope="session")
+def data():
+    return point_dataset()
+
+
+@pytest.fixture(scope="session")
+def data_file(data, tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "point.rws"
+    data.save(path)
+    return path
+
+
+@pytest.fixture
+def public_data():
+    """The GOAT samples, which have no licence and so are not part of the project."""
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("../shared/data is absent")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs ``sb3-rws`` in this process, and returns its exit code and output."""
+    from sb3_rws.cli import main
+
+    def run(*arguments):
+        code = main(list(map(str, arguments)))
+        output = capsys.readouterr()
+        return code, output.out + output.err
+
+    return run

@@ -1,0 +1,45 @@
+import json
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from agents import small
+from sb3_rws import TD3BC, evaluate
+from sb3_rws.experiments import statistics
+from toys import HORIZON, POINT, Homing
+
+
+def test_score_return_and_success_against_a_plain_loop():
+    policy, env, at_goal = Homing(gain=0.08).load(), gym.make(POINT), np.zeros((30, HORIZON))
+    for episode in range(30):
+        observation, _ = env.reset(seed=7 + episode)
+        for step in range(HORIZON):
+            observation, *_, info = env.step(policy(observation))
+            at_goal[episode, step] = info["is_success"]
+    assert 0 < at_goal[:, -1].mean() < 1
+    for n_workers in (1, 2):
+        result = evaluate(policy, POINT, 30, seed=7, n_workers=n_workers)
+        np.testing.assert_array_equal(result.scores, at_goal.sum(axis=1))
+        np.testing.assert_array_equal(result.returns, at_goal.sum(axis=1) - HORIZON)
+        np.testing.assert_array_equal(result.successes, at_goal[:, -1])
+
+
+def test_the_evaluate_command(cli, data, tmp_path):
+    model = small(TD3BC, data, gym.make(POINT)).learn(200)
+    model.save(tmp_path / "model")
+    expected = evaluate(model, POINT, 40)
+    assert cli("evaluate", tmp_path / "model.zip", "--episodes", 40, "--workers", 2) == (0, f"{expected}\n")
+    record = json.loads(cli("evaluate", tmp_path / "model", "--episodes", 40, "--workers", 1, "--json")[1])
+    assert record["score"] == expected.score._asdict()
+    assert record["score"]["low"] < record["score"]["mean"] < record["score"]["high"]
+
+
+def test_statistics_against_values_from_tables():
+    assert statistics.mean_interval([1, 2, 3]) == pytest.approx((2, 2 - 4.3027 / 3**0.5, 2 + 4.3027 / 3**0.5), abs=1e-3)
+    assert statistics.rate_interval(np.ones(10, bool)) == pytest.approx((1, 10 / (10 + 1.96**2), 1), abs=1e-3)
+    # Equal variances and sizes give 4 degrees of freedom, at which t = 2.776 is the 5% point.
+    assert statistics.welch_p_value([0, 1, 2], np.arange(3) + 2.776 * (2 / 3) ** 0.5) == pytest.approx(0.05, abs=1e-3)
+    assert statistics.area_under_curve(np.array([1, 2, 3, 4]), np.array([False, True, False, True])) == 0.75
+    mean, low, high = statistics.interquartile_mean([[0, 1, 2, 3], [4, 5, 6, 1000]])
+    assert low < mean == 3.5 < high

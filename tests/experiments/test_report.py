@@ -1,0 +1,52 @@
+import csv
+import math
+
+import pytest
+from matplotlib.image import imread
+
+from sb3_rws.experiments.results import Result, read_results, write_results
+
+SCORES = {
+    ("td3bc", "FetchPush"): [10, 11, 12],
+    ("td3bc_rws", "FetchPush"): [30, 32, 34],
+    ("iql", "FetchPush"): [25, 30, 35],
+    ("td3bc_rws", "HandBlockZ"): [50],
+}
+
+
+@pytest.fixture
+def results(tmp_path):
+    rows = [
+        Result(algo, "", task, f"{task}/expert-0.5", seed, 20, 5, score, 0.5, 40.0, f"10:1 20:{score}", 1.0, "f", "k")
+        for (algo, task), scores in SCORES.items()
+        for seed, score in enumerate(scores)
+    ]
+    write_results(tmp_path / "results.csv", rows)
+    return tmp_path / "results.csv"
+
+
+def test_tables_and_plots(cli, results, tmp_path):
+    assert cli("report", results, "-o", tmp_path / "out")[0] == 0
+    assert (tmp_path / "out/table.md").read_text().splitlines()[2:6] == [
+        "| iql | **30.0 ± 2.9** (n=3) [3.03] |  |",
+        "| td3bc | 11.0 ± 0.6 (n=3) [28.16] |  |",
+        "| td3bc_rws | **32.0 ± 1.2** (n=3) [34.19] | 50.0 (n=1) [49.43] |",
+        "| the dataset's expert episodes | 40.0 | 40.0 |",
+    ]
+    assert r"td3bc\_rws & \textbf{32.0 $\pm$ 1.2} (n=3) [34.19]" in (tmp_path / "out/table.tex").read_text()
+    iql = next(csv.DictReader((tmp_path / "out/table.csv").read_text().splitlines()))
+    assert float(iql["standard_error"]) == pytest.approx(5 / math.sqrt(3), abs=1e-4)
+    for name in ("learning_curves", "interquartile_means", "normalised_returns"):
+        assert imread(tmp_path / "out" / f"{name}.png").std() > 0.05
+
+
+def test_a_seed_is_never_counted_twice(cli, results, tmp_path):
+    code, output = cli("report", results, results, "-o", tmp_path / "out")
+    assert code == 1
+    assert "twice" in output
+
+
+def test_a_newer_results_file_asks_for_an_upgrade(results):
+    results.write_text(results.read_text().replace(",k,1", ",k,99"))
+    with pytest.raises(ValueError, match="version 99; upgrade"):
+        read_results(results)

@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import distributed
+import psutil
+import pytest
+import yaml
+
+from processes import start, wait_for
+from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.experiments.grid import read_grid
+from sb3_rws.experiments.results import read_results
+from toys import POINT
+
+SWEEPS = sorted((Path(__file__).parents[2] / "sweeps").glob("*.yml"))
+
+
+@pytest.fixture
+def grid_of(tmp_path, data_file):
+    def write(**keys):
+        params = {"n_timesteps": 20, "policy_kwargs": {"net_arch": [8]}}
+        grid = {"algos": ["td3bc_rws"], "tasks": [f"toys:{POINT}"], "datasets": [str(data_file)], "params": params}
+        (tmp_path / "grid.yml").write_text(yaml.safe_dump(grid | {"test_episodes": 2, "curve_points": 2} | keys))
+        return tmp_path / "grid.yml"
+
+    return write
+
+
+def test_a_killed_sweep_resumes_and_a_failed_run_stops_no_other(cli, grid_of, tmp_path):
+    results = tmp_path / "results.csv"
+    command = ["sweep", grid_of(variants={"a": {}, "b": {"alpha": -1}, "c": {"alpha": 1}}), "-o", results, "--workers", 1]
+    with start("-m", "sb3_rws", *command) as sweep:
+        wait_for(results.exists)
+        sweep.kill()
+    (first,) = read_results(results)
+    assert "2 of 3 runs are left" in cli(*command, "--dry-run")[1]
+
+    code, output = cli(*command)
+    assert code == 1
+    assert "alpha must be a number of at least 0" in output
+    assert "1 of 3 runs failed" in output
+    assert [result.variant for result in read_results(results)] == ["a", "c"]
+    assert read_results(results)[0].seconds == first.seconds
+    assert list(first.curve_points) == [10, 20]
+
+
+def test_on_dask_a_killed_workers_run_goes_to_the_other(grid_of, tmp_path):
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, processes=True) as cluster:
+        address, results = cluster.scheduler_address, tmp_path / "results.csv"
+        options = ["--host", "127.0.0.1", "--nthreads", 1, "--no-nanny", "--no-dashboard", "--local-directory", tmp_path]
+        workers = [start("-m", "distributed.cli.dask_worker", address, *options) for _ in range(2)]
+        try:
+            wait_for(lambda: len(cluster.scheduler.workers) == 2)
+            with start("-m", "sb3_rws", "sweep", grid_of(seeds=[0, 1]), "-o", results, "--scheduler", address) as sweep:
+                wait_for(psutil.Process(workers[0].pid).children)  # its run has started
+                workers[0].kill()
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert sweep.returncode == 0
+    assert [result.seed for result in read_results(results)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [({"algos": ["ppo"]}, "Unknown algorithm 'ppo'"), ({"seed": [1]}, "unknown keys ['seed']"), ({"seeds": 3}, "must be a list")],
+)
+def test_mistakes_in_a_grid(cli, grid_of, keys, message):
+    code, output = cli("sweep", grid_of(**keys), "--dry-run")
+    assert code == 1
+    assert message in output
+
+
+@pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.name)
+def test_the_shipped_sweeps_use_settings_that_exist(path):
+    runs = read_grid(path)
+    assert runs
+    for run in runs:
+        agent = ALGORITHMS[run.algo]
+        assert run.hyperparams.keys() - {"policy", "n_timesteps", "learning_rate", "policy_kwargs"} <= agent.setting_rules().keys()
+        if options := run.hyperparams.get("weighting_kwargs"):
+            assert agent.weighting_class(**options).settings().items() >= options.items()

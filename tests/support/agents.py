@@ -1,0 +1,29 @@
+"""Agents small enough for tests."""
+
+import pytest
+import torch as th
+
+from sb3_rws.algorithms import ALGORITHMS
+from toys import Untouchable
+
+WIDTHS = [32, 32]
+every_agent = pytest.mark.parametrize("agent", ALGORITHMS.values(), ids=list(ALGORITHMS))
+
+
+def small(agent, dataset, env=None, **settings):
+    defaults = {"batch_size": 64, "seed": 0, "device": "cpu", "policy_kwargs": {"net_arch": WIDTHS}}
+    defaults |= {name: WIDTHS for name in agent.setting_rules() if name.endswith("_arch")}
+    if agent.weighting_class is not None:
+        defaults["weighting_kwargs"] = {name: WIDTHS for name in agent.weighting_class.setting_rules() if name.endswith("_arch")}
+    return agent("MultiInputPolicy", env or Untouchable(), dataset=dataset, **defaults | settings)
+
+
+def assert_same_state(first, second):
+    """Every network, buffer and optimiser is equal bit for bit."""
+
+    def tensors(node, path=""):
+        if isinstance(node, dict):
+            return {name: value for key in node for name, value in tensors(node[key], f"{path}/{key}").items()}
+        return {path: node} if isinstance(node, th.Tensor) else {}
+
+    th.testing.assert_close(tensors(first.get_parameters()), tensors(second.get_parameters()), rtol=0, atol=0)

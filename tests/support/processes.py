@@ -1,0 +1,36 @@
+"""Real commands in real processes."""
+
+import os
+import subprocess
+import sys
+import time
+
+TIMEOUT = 600
+
+
+def python(*arguments, cwd=None, env=None, ok=True, executable=sys.executable):
+    """What the process printed. It must succeed, or with ``ok=False`` fail."""
+    done = subprocess.run(
+        [executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=TIMEOUT,
+    )
+    assert (done.returncode == 0) == ok, done.stdout
+    return done.stdout
+
+
+def start(*arguments, **options):
+    return subprocess.Popen([sys.executable, *map(str, arguments)], stdin=subprocess.DEVNULL, **options)
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + TIMEOUT
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value

@@ -1,0 +1,68 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from processes import python
+from sb3_rws import evaluate
+from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.experts import FOLDER, BuiltInExpert
+from sb3_rws.tasks.registration import make_env
+from sb3_rws.tasks.rollouts import Player
+
+HAND_TASKS = [name for name, task in TASKS.items() if task.shape]
+
+
+def assert_same_rollout(first, second):
+    np.testing.assert_equal(first._asdict(), second._asdict())
+
+
+def noisy(policy, seed):
+    rng = np.random.default_rng(seed)
+    return lambda observation: (action := policy(observation)) + rng.normal(0, 0.3, action.shape)
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_a_task_is_its_upstream_env_step_for_step(task):
+    envs = gym.make(task), make_env(TASKS[task].upstream_id)
+    assert envs[0].spec.max_episode_steps == envs[1].spec.max_episode_steps
+    np.testing.assert_equal(*(env.reset(seed=1) for env in envs))
+    for action in np.random.default_rng(0).uniform(-1, 1, (10, *envs[0].action_space.shape)):
+        np.testing.assert_equal(*(env.step(action) for env in envs))
+
+
+@pytest.mark.parametrize("imports", ["sb3_rws, gymnasium_robotics", "gymnasium_robotics, sb3_rws"])
+def test_short_and_upstream_ids_work_in_either_import_order(imports):
+    code = f"import {imports}, gymnasium as gym; print([gym.make(i).spec.max_episode_steps for i in ('FetchPush', 'FetchPush-v4')], 'FetchPush' in gym.registry)"
+    assert "[50, 50] True" in python("-c", code)
+
+
+@pytest.mark.parametrize("task", HAND_TASKS)
+def test_the_fast_hand_gives_the_trajectories_of_env_step(task):
+    fast, plain, expert = Player(task), Player(gym.make(task)), BuiltInExpert(task).load()
+    assert fast.fast_hand is not None
+    assert plain.fast_hand is None
+    for seed in range(2):
+        assert_same_rollout(fast.play(noisy(expert, seed), seed), plain.play(noisy(expert, seed), seed))
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_expert_reaches_goals(task):
+    """Random actions score under 4 on Fetch, and under 1 on the hand."""
+    assert evaluate(BuiltInExpert(task).load(), task, n_episodes=8).score.mean > (5 if TASKS[task].shape else 30)
+
+
+def test_expert_weights_are_small_plain_arrays():
+    files = list(FOLDER.glob("weights/*"))
+    assert {file.stem for file in files} == set(HAND_TASKS)
+    for file in files:
+        assert file.stat().st_size < 1e6
+        with np.load(file, allow_pickle=False) as arrays:
+            assert all(np.isfinite(arrays[name]).all() for name in arrays)
+
+
+def test_train_expert_starts_warm_and_resumes(cli, tmp_path):
+    shipped, output = FOLDER / "weights" / "HandBlockZ.npz", tmp_path / "expert.npz"
+    command = ["train-expert", "HandBlockZ", "-o", output, "--steps", 2000, "--start-from", shipped]
+    assert "2,000 steps" in cli(*command)[1]
+    np.testing.assert_array_equal(np.load(output)["weight1"], np.load(shipped)["weight1"])  # the critic warms up first
+    assert cli(*command) == (0, "")

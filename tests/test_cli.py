@@ -1,0 +1,72 @@
+import re
+
+import pytest
+from matplotlib.image import imread
+
+from processes import python
+from sb3_rws import GoalDataset, load_dataset
+from toys import POINT, assert_holds
+
+
+def test_info_on_data_that_can_be_counted_by_hand(cli, tmp_path):
+    still, moving = [[0], [0], [0]], [[0], [1], [2]]
+    episodes = [{"observation": s, "achieved_goal": s, "action": [[0], [3]], "desired_goal": [2]} for s in (still, moving, still, still)]
+    GoalDataset.from_episodes(episodes).save(tmp_path / "a.rws")
+    code, output = cli("info", tmp_path / "a.rws", "--threshold", 0.1, "--plot", tmp_path / "goals.png")
+    facts = dict(re.findall(r"(.+?)  +(.+)", output))
+    assert (code, facts["episodes"], facts["transitions"], facts["success rate"]) == (0, "4", "8", "25.0%")
+    assert float(facts["hindsight goals already reached"].rstrip("%")) == pytest.approx(75, abs=1.5)
+    assert "warning: actions reach 3" in output
+    assert "warning: most hindsight goals" in output
+    assert imread(tmp_path / "goals.png").std() > 0.05
+
+
+def test_info_warns_of_the_public_point_datas_actions(cli, public_data, tmp_path):
+    code, output = cli("info", public_data / "clean_half1_buffer_traj10.pkl", "--env", POINT, "--plot", tmp_path / "a.png")
+    assert code == 0
+    assert "outside the env's bounds [-1, 1]" in output
+
+
+def test_converting_through_every_format_loses_nothing(cli, data, data_file, tmp_path):
+    source = data_file
+    for target in [*(tmp_path / f"a.{suffix}" for suffix in ("csv", "h5", "pkl.gz", "npz")), "minari:chain-v0", tmp_path / "a.rws"]:
+        assert cli("convert", source, target, "--env", POINT)[0] == 0
+        source = target
+    assert_holds(load_dataset(source), list(data.episodes()))
+    assert load_dataset(source).metadata == data.metadata
+
+
+def test_convert_mixes(cli, data_file, tmp_path):
+    assert "125 episodes" in cli("convert", data_file, data_file, tmp_path / "a.rws", "--ratios", 0.2, 0.8)[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["info", "absent.pkl"], "no such file"),
+        (["collect", "FetchSlide"], "none of the tasks"),
+        (["collect", "FetchPush", "--ratio", "2"], "from 0 to 1"),
+        (["collect", POINT, "--policy", "absent.zip"], "no model file"),
+        (["evaluate", "absent.zip"], "no model file"),
+        (["evaluate", __file__], "not a saved SB3 model"),
+        (["evaluate", "expert"], "needs --env"),
+        (["sweep", "absent.yml"], "absent.yml"),
+        (["report", __file__], "no row of sweep results"),
+    ],
+)
+def test_a_mistake_is_one_line(cli, arguments, message):
+    code, output = cli(*arguments)
+    assert code == 1
+    assert re.fullmatch(f"error: .*{message}.*\n", output)
+
+
+@pytest.mark.parametrize("command", ["collect", "info", "convert", "evaluate", "sweep", "report", "train-expert"])
+def test_help_has_an_example(cli, capsys, command):
+    with pytest.raises(SystemExit, match="0"):
+        cli(command, "--help")
+    assert f"Example: sb3-rws {command}" in capsys.readouterr().out
+
+
+def test_the_data_commands_need_neither_torch_nor_a_simulator(data_file):
+    code = "import sys, sb3_rws.cli; sb3_rws.cli.main(sys.argv[1:]); print({'torch', 'mujoco'} & sys.modules.keys())"
+    assert python("-c", code, "info", data_file, "--threshold", 0.2).endswith("set()\n")

@@ -1,0 +1,45 @@
+import pytest
+import yaml
+
+from agents import small
+from processes import python
+from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.zoo import HYPERPARAMS
+from toys import POINT
+
+
+def test_other_programs_import_nothing_of_ours_but_the_hook():
+    code = "import sys; print([name for name in sys.modules if name.startswith(('sb3', 'numpy', 'torch', 'gym'))])"
+    assert python("-c", code) == "['sb3_rws_hook']\n"
+
+
+def test_the_switch_and_the_explicit_call():
+    code = "from rl_zoo3 import ALGOS; n = len(ALGOS); from sb3_rws.zoo import register; register(); register(); print(len(ALGOS) - n)"
+    assert python("-c", code, env={"SB3_RWS_NO_HOOK": "1"}).endswith("16\n")
+
+
+def test_the_zoos_own_algorithms_train_when_our_import_fails(tmp_path):
+    (tmp_path / "sb3_rws.py").write_text("raise ImportError('broken on purpose')")
+    output = python("-m", "rl_zoo3.train", "--algo", "a2c", "--env", "CartPole-v1", "-n", 10, cwd=tmp_path)
+    assert "broken on purpose" in output
+    assert (tmp_path / "logs/a2c/CartPole-v1_1/CartPole-v1.zip").exists()
+
+
+def test_every_agent_trains_a_users_env_from_its_default_entry(data_file, tmp_path):
+    # One process for all sixteen, since starting the Zoo takes far longer than these runs.
+    code = "import sys, rl_zoo3.train\nfor algo in sys.argv.pop().split():\n    sys.argv[-1] = algo; rl_zoo3.train.train()"
+    flags = ["--env", POINT, "--gym-packages", "toys", "-n", 2, "-params", f"dataset:'{data_file}'", "--algo", ""]
+    python("-c", code, *flags, " ".join(ALGORITHMS), cwd=tmp_path)
+    assert {path.parts[-3] for path in tmp_path.glob(f"logs/*/*/{POINT}.zip")} == set(ALGORITHMS)
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_every_task_has_valid_settings_under_both_its_ids(data, name):
+    entries = yaml.safe_load((HYPERPARAMS / f"{name}.yml").read_text())
+    for task in TASKS:
+        assert entries[task] == entries[TASKS[task].upstream_id]
+        settings = {key: value for key, value in entries[task].items() if key not in ("policy", "n_timesteps", "policy_kwargs")}
+        if isinstance(settings.get("learning_rate"), str):
+            settings["learning_rate"] = float(settings["learning_rate"].removeprefix("lin_"))
+        small(ALGORITHMS[name], data, **settings)

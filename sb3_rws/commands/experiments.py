@@ -44,6 +44,9 @@ def add_commands(add_parser: AddParser) -> None:
     )
     parser.add_argument("--steps", type=count, default=2_000_000, metavar="N", help="simulator steps in all (default: 2e6)")
     parser.add_argument("--start-from", type=Path, metavar="NPZ", help="another expert's weights, as a warm start")
+    parser.add_argument(
+        "--polish", action="store_true", help="move the actor slowly, to improve an expert that is good already"
+    )
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
 
 
@@ -108,4 +111,4 @@ def train_expert(arguments: argparse.Namespace) -> None:
     from sb3_rws.tasks.experts.hand_training import train_hand_expert
 
     env, shape = make_env(arguments.task).unwrapped, str(TASKS[arguments.task].shape)
-    train_hand_expert(env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from)
+    train_hand_expert(env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from, arguments.polish)

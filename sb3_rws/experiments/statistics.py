@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # scipy.stats, which takes a second, is loaded on first use
 from numpy.typing import ArrayLike
-from scipy import stats
 
 CONFIDENCE = 0.95
 N_RESAMPLES = 2000
@@ -22,21 +22,21 @@ class Estimate(NamedTuple):
 
 def standard_error(values: ArrayLike) -> float:
     """Of the mean; NaN for a single value."""
-    return float(stats.sem(values)) if np.size(values) > 1 else np.nan
+    return float(scipy.stats.sem(values)) if np.size(values) > 1 else np.nan
 
 
 def mean_interval(values: ArrayLike) -> Estimate:
     """The mean, with Student's t interval."""
     mean, margin = (
         float(np.mean(np.asarray(values))),
-        standard_error(values) * stats.t.ppf((1 + CONFIDENCE) / 2, np.size(values) - 1),
+        standard_error(values) * scipy.stats.t.ppf((1 + CONFIDENCE) / 2, np.size(values) - 1),
     )
     return Estimate(mean, float(mean - margin), float(mean + margin))
 
 
 def rate_interval(successes: np.ndarray) -> Estimate:
     """The share of successes, with Wilson's interval, which stays honest near 0 and 1."""
-    interval = stats.binomtest(int(successes.sum()), len(successes)).proportion_ci(CONFIDENCE, method="wilson")
+    interval = scipy.stats.binomtest(int(successes.sum()), len(successes)).proportion_ci(CONFIDENCE, method="wilson")
     return Estimate(float(successes.mean()), float(interval.low), float(interval.high))
 
 
@@ -45,23 +45,25 @@ def welch_p_value(first: Sequence[float], second: Sequence[float]) -> float:
     if min(len(first), len(second)) < 2:
         return np.nan
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # equal values
-        return float(stats.ttest_ind(first, second, equal_var=False).pvalue)
+        return float(scipy.stats.ttest_ind(first, second, equal_var=False).pvalue)
 
 
 def interquartile_mean(runs_per_task: Sequence[Sequence[float]]) -> Estimate:
     """The mean of the middle half of all runs, with a bootstrap interval that resamples within each task."""
 
     def statistic(*tasks: np.ndarray, axis: int = -1) -> np.ndarray:
-        return stats.trim_mean(np.concatenate(tasks, axis=axis), 0.25, axis=axis)
+        return scipy.stats.trim_mean(np.concatenate(tasks, axis=axis), 0.25, axis=axis)
 
     tasks = [np.asarray(runs, dtype=float) for runs in runs_per_task]
     if min(map(len, tasks)) < 2:
         return Estimate(float(statistic(*tasks)), np.nan, np.nan)
-    low, high = stats.bootstrap(tasks, statistic, n_resamples=N_RESAMPLES, method="percentile", rng=0).confidence_interval
+    low, high = scipy.stats.bootstrap(
+        tasks, statistic, n_resamples=N_RESAMPLES, method="percentile", rng=0
+    ).confidence_interval
     return Estimate(float(statistic(*tasks)), float(low), float(high))
 
 
 def area_under_curve(scores: np.ndarray, is_positive: np.ndarray) -> float:
     """The area under the ROC curve: the chance that a positive scores above a negative."""
     positives, negatives = scores[is_positive], scores[~is_positive]
-    return float(stats.mannwhitneyu(positives, negatives).statistic / (len(positives) * len(negatives)))
+    return float(scipy.stats.mannwhitneyu(positives, negatives).statistic / (len(positives) * len(negatives)))

@@ -26,7 +26,7 @@ def register() -> None:
 
     from sb3_rws.algorithms import ALGORITHMS
     from sb3_rws.tasks.registration import register_upstream_envs
-    from sb3_rws.zoo import hub, search_spaces
+    from sb3_rws.zoo import hub, hub_repairs, search_spaces
 
     if ALGORITHMS.items() <= ALGOS.items():
         return
@@ -35,6 +35,7 @@ def register() -> None:
         hyperparams_opt.HYPERPARAMS_SAMPLER[name] = search_spaces.sampler_for(agent)
         hyperparams_opt.HYPERPARAMS_CONVERTER[name] = search_spaces.to_hyperparams
     _extend_manager(ExperimentManager, set(ALGORITHMS))
+    hub_repairs.repair_hub_commands()
     hub.extend_hub_commands()
     ALGOS.update(ALGORITHMS)
 

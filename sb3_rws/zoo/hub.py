@@ -7,12 +7,12 @@ are wrapped here: one sees the model and the env, and the other is the last to w
 
 import sys
 from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from types import TracebackType
 from typing import Any
 
 from huggingface_hub import repocard
-from huggingface_sb3 import push_to_hub
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_rws.algorithms import ALGORITHMS, OfflineAlgorithm
@@ -28,6 +28,7 @@ USAGE_HEADING = "\n## Usage"
 
 def extend_hub_commands() -> None:
     """Add our part to model cards, and explain Hub failures. Other agents' commands stay as they are."""
+    push_to_hub: Any = import_module("huggingface_sb3.push_to_hub")  # the package has a function of this name too
     evaluate_agent, metadata_save = push_to_hub._evaluate_agent, repocard.metadata_save
     sections: dict[Path, str] = {}
 

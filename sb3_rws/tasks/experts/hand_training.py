@@ -26,7 +26,7 @@ N_HANDS = 40
 STEPS_PER_CYCLE = N_HANDS * EPISODE_STEPS
 UPDATES_PER_CYCLE = 100
 CYCLES_PER_CHECKPOINT = 100
-WARM_UP_CYCLES = 20
+WARM_UP_CYCLES = 40
 N_ACTIONS = 20
 WIDTH = 256
 BATCH_SIZE = 256
@@ -35,6 +35,7 @@ TAU = 0.02
 TARGET_NOISE = 0.15
 ACTION_PENALTY = 0.5
 LEARNING_RATES = (8e-4, 5e-5)
+POLISH_SHARE = 0.1
 REPLAY_EPISODES = 30_000
 
 
@@ -183,11 +184,14 @@ class HandTrainer:
         self.cycle = state["cycle"]
 
 
-def train_hand_expert(env: Any, shape: str, weights: Path, steps: int, seed: int = 0, start_from: Path | None = None) -> None:
+def train_hand_expert(
+    env: Any, shape: str, weights: Path, steps: int, seed: int = 0, start_from: Path | None = None, polish: bool = False
+) -> None:
     """
     Train for ``steps`` simulator steps. A checkpoint beside ``weights`` lets a stopped run go on.
 
     :param start_from: Another expert's weights, as a warm start.
+    :param polish: Move the actor slowly, so that an expert which is good already only gets better.
     """
     th.set_num_threads(1)
     n_cycles = max(steps // STEPS_PER_CYCLE, 1)
@@ -205,7 +209,8 @@ def train_hand_expert(env: Any, shape: str, weights: Path, steps: int, seed: int
         replay.add(trainer.explore())
         rate = float(np.interp(trainer.cycle / n_cycles, (0.3, 1), LEARNING_RATES))
         # An adopted actor waits until the new critic knows enough to guide it.
-        trainer.learn_from(replay, 0.0 if start_from and trainer.cycle < WARM_UP_CYCLES else rate, rate)
+        actor_share = 0.0 if start_from and trainer.cycle < WARM_UP_CYCLES else POLISH_SHARE if polish else 1.0
+        trainer.learn_from(replay, actor_share * rate, rate)
         trainer.cycle += 1
         if trainer.cycle % CYCLES_PER_CHECKPOINT == 0 or trainer.cycle == n_cycles:
             trainer.save(weights, checkpoint)

@@ -10,7 +10,10 @@ from toys import POINT, assert_holds
 
 def test_info_on_data_that_can_be_counted_by_hand(cli, tmp_path):
     still, moving = [[0], [0], [0]], [[0], [1], [2]]
-    episodes = [{"observation": s, "achieved_goal": s, "action": [[0], [3]], "desired_goal": [2]} for s in (still, moving, still, still)]
+    episodes = [
+        {"observation": s, "achieved_goal": s, "action": [[0], [3]], "desired_goal": [2]}
+        for s in (still, moving, still, still)
+    ]
     GoalDataset.from_episodes(episodes).save(tmp_path / "a.rws")
     code, output = cli("info", tmp_path / "a.rws", "--threshold", 0.1, "--plot", tmp_path / "goals.png")
     facts = dict(re.findall(r"(.+?)  +(.+)", output))
@@ -29,7 +32,11 @@ def test_info_warns_of_the_public_point_datas_actions(cli, public_data, tmp_path
 
 def test_converting_through_every_format_loses_nothing(cli, data, data_file, tmp_path):
     source = data_file
-    for target in [*(tmp_path / f"a.{suffix}" for suffix in ("csv", "h5", "pkl.gz", "npz")), "minari:chain-v0", tmp_path / "a.rws"]:
+    for target in [
+        *(tmp_path / f"a.{suffix}" for suffix in ("csv", "h5", "pkl.gz", "npz")),
+        "minari:chain-v0",
+        tmp_path / "a.rws",
+    ]:
         assert cli("convert", source, target, "--env", POINT)[0] == 0
         source = target
     assert_holds(load_dataset(source), list(data.episodes()))

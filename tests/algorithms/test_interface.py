@@ -74,7 +74,10 @@ def test_tensorboard_the_console_and_the_schedule(data, tmp_path, capsys):
 def test_reachability_prefers_near_goals(data, name):
     model = small(ALGORITHMS[name], data, **{"n_action_samples": 2} if name == "mcq_rws" else {}).learn(150)
     observations = random_observations()
-    near, far = (model.reachability(observations, goals) for goals in (observations["observation"], -np.sign(observations["observation"])))
+    near, far = (
+        model.reachability(observations, goals)
+        for goals in (observations["observation"], -np.sign(observations["observation"]))
+    )
     assert near.shape == (16,)
     assert 0 <= far.mean() < near.mean() - 0.2 <= 0.8
     one_state = {key: values[3] for key, values in observations.items()}

@@ -13,7 +13,7 @@ from toys import POINT, RADIUS, Point, Untouchable, point_dataset
 
 # Heading straight for the goal scores about 16 of 20, and standing still about 1.
 GOOD_SCORE = 12
-QUICKER = {"n_action_samples": 2, "value_tau": 0.1}
+QUICKER = {"n_action_samples": 2, "gamma": 0.9, "value_tau": 0.02, "value_learning_rate": 3e-3}
 
 
 def score(model, env=None):
@@ -112,7 +112,9 @@ def point_with(**attributes):
         (point_with(action_space=spaces.Box(-np.inf, np.inf, (2,))), "must be finite"),
         (point_with(observation_space=spaces.Box(-1, 1, (2,))), "no goal env"),
         (
-            point_with(observation_space=spaces.Dict({**Point().observation_space, "eye": spaces.Box(0, 255, (8, 8, 3), np.uint8)})),
+            point_with(
+                observation_space=spaces.Dict({**Point().observation_space, "eye": spaces.Box(0, 255, (8, 8, 3), np.uint8)})
+            ),
             "is an image",
         ),
         (VecNormalize(DummyVecEnv([Point])), "VecNormalize is not supported"),

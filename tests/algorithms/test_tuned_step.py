@@ -25,7 +25,9 @@ class PlainTD3BCWithRWS:
         nn.init.ones_(self.classifier.weight), nn.init.zeros_(self.classifier.bias)
         self.q_mean, self.q_std = 0.0, 1.0
         rates = {self.actor: 1e-3, self.critics: 1e-3, self.classifier: 1e-2}
-        self.optimizers = {network: th.optim.Adam(network.parameters(), rate, foreach=False) for network, rate in rates.items()}
+        self.optimizers = {
+            network: th.optim.Adam(network.parameters(), rate, foreach=False) for network, rate in rates.items()
+        }
 
     def descend(self, network, loss):
         self.optimizers[network].zero_grad()

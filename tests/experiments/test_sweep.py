@@ -29,7 +29,7 @@ def test_a_killed_sweep_resumes_and_a_failed_run_stops_no_other(cli, grid_of, tm
     results = tmp_path / "results.csv"
     command = ["sweep", grid_of(variants={"a": {}, "b": {"alpha": -1}, "c": {"alpha": 1}}), "-o", results, "--workers", 1]
     with start("-m", "sb3_rws", *command) as sweep:
-        wait_for(results.exists)
+        wait_for(results.exists, sweep)
         sweep.kill()
     (first,) = read_results(results)
     assert "2 of 3 runs are left" in cli(*command, "--dry-run")[1]
@@ -49,9 +49,9 @@ def test_on_dask_a_killed_workers_run_goes_to_the_other(grid_of, tmp_path):
         options = ["--host", "127.0.0.1", "--nthreads", 1, "--no-nanny", "--no-dashboard", "--local-directory", tmp_path]
         workers = [start("-m", "distributed.cli.dask_worker", address, *options) for _ in range(2)]
         try:
-            wait_for(lambda: len(cluster.scheduler.workers) == 2)
+            wait_for(lambda: len(cluster.scheduler.workers) == 2, workers[0])
             with start("-m", "sb3_rws", "sweep", grid_of(seeds=[0, 1]), "-o", results, "--scheduler", address) as sweep:
-                wait_for(psutil.Process(workers[0].pid).children)  # its run has started
+                wait_for(psutil.Process(workers[0].pid).children, sweep)  # its run has started
                 workers[0].kill()
         finally:
             for worker in workers:
@@ -63,7 +63,11 @@ def test_on_dask_a_killed_workers_run_goes_to_the_other(grid_of, tmp_path):
 
 @pytest.mark.parametrize(
     ("keys", "message"),
-    [({"algos": ["ppo"]}, "Unknown algorithm 'ppo'"), ({"seed": [1]}, "unknown keys ['seed']"), ({"seeds": 3}, "must be a list")],
+    [
+        ({"algos": ["ppo"]}, "Unknown algorithm 'ppo'"),
+        ({"seed": [1]}, "unknown keys ['seed']"),
+        ({"seeds": 3}, "must be a list"),
+    ],
 )
 def test_mistakes_in_a_grid(cli, grid_of, keys, message):
     code, output = cli("sweep", grid_of(**keys), "--dry-run")
@@ -77,6 +81,9 @@ def test_the_shipped_sweeps_use_settings_that_exist(path):
     assert runs
     for run in runs:
         agent = ALGORITHMS[run.algo]
-        assert run.hyperparams.keys() - {"policy", "n_timesteps", "learning_rate", "policy_kwargs"} <= agent.setting_rules().keys()
+        assert (
+            run.hyperparams.keys() - {"policy", "n_timesteps", "learning_rate", "policy_kwargs"}
+            <= agent.setting_rules().keys()
+        )
         if options := run.hyperparams.get("weighting_kwargs"):
             assert agent.weighting_class(**options).settings().items() >= options.items()

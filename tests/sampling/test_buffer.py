@@ -23,7 +23,9 @@ def numbered(lengths):
     episodes = []
     for index, length in enumerate(lengths):
         states = np.column_stack([np.full(length + 1, index), np.arange(length + 1)])
-        episodes.append({"observation": states, "achieved_goal": states, "action": states[:-1] / 10, "desired_goal": [-1, index]})
+        episodes.append(
+            {"observation": states, "achieved_goal": states, "action": states[:-1] / 10, "desired_goal": [-1, index]}
+        )
     return GoalDataset.from_episodes(episodes)
 
 

@@ -61,7 +61,9 @@ def test_the_classifier_learns_from_hindsight_against_random_goals_and_leaves_th
     loss, scores, is_hindsight = rws.loss(batch, model.q_value), scores_by_hand(model, batch), batch.is_hindsight[:, 0].numpy()
     positive = scores[is_hindsight & ~(batch.reached & skip_reached)].mean()
     negative_risk = scores[~is_hindsight].mean() - 0.5 * positive
-    assert loss.item() == pytest.approx(0.5 * (1 - positive) + negative_risk if negative_risk > 0 else -negative_risk, rel=1e-4)
+    assert loss.item() == pytest.approx(
+        0.5 * (1 - positive) + negative_risk if negative_risk > 0 else -negative_risk, rel=1e-4
+    )
     model.critic.zero_grad()
     loss.backward()
     assert all(parameter.grad is None for parameter in model.critic.parameters())

@@ -23,7 +23,9 @@ def test_density_weighting(data):
 
 def test_advantage_weighting(data):
     episodes = list(data.episodes())
-    returns = np.array([-(np.linalg.norm(e["achieved_goal"][1:] - e["desired_goal"], axis=1) > RADIUS).sum() for e in episodes])
+    returns = np.array(
+        [-(np.linalg.norm(e["achieved_goal"][1:] - e["desired_goal"], axis=1) > RADIUS).sum() for e in episodes]
+    )
     starts = np.array([[*e["observation"][0], *e["desired_goal"][0], 1] for e in episodes], float)
     advantages = returns - starts @ np.linalg.solve(starts.T @ starts, starts.T @ returns)
     expected = np.exp((advantages - advantages.min()) / np.ptp(advantages) / 0.1)

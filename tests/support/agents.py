@@ -6,15 +6,16 @@ import torch as th
 from sb3_rws.algorithms import ALGORITHMS
 from toys import Untouchable
 
-WIDTHS = [32, 32]
 every_agent = pytest.mark.parametrize("agent", ALGORITHMS.values(), ids=list(ALGORITHMS))
 
 
-def small(agent, dataset, env=None, **settings):
-    defaults = {"batch_size": 64, "seed": 0, "device": "cpu", "policy_kwargs": {"net_arch": WIDTHS}}
-    defaults |= {name: WIDTHS for name in agent.setting_rules() if name.endswith("_arch")}
+def small(agent, dataset, env=None, widths=(32, 32), **settings):
+    defaults = {"batch_size": 64, "seed": 0, "device": "cpu", "policy_kwargs": {"net_arch": widths}}
+    defaults |= {name: widths for name in agent.setting_rules() if name.endswith("_arch")}
     if agent.weighting_class is not None:
-        defaults["weighting_kwargs"] = {name: WIDTHS for name in agent.weighting_class.setting_rules() if name.endswith("_arch")}
+        defaults["weighting_kwargs"] = {
+            name: widths for name in agent.weighting_class.setting_rules() if name.endswith("_arch")
+        }
     return agent("MultiInputPolicy", env or Untouchable(), dataset=dataset, **defaults | settings)
 
 

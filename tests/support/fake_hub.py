@@ -56,7 +56,9 @@ class Handler(BaseHTTPRequestHandler):
                 return self.missing("RepoNotFound")
             if api["action"] == "tree":
                 files = hub.repos[key].items()
-                return self.reply([{"type": "file", "path": name, "size": len(data), "oid": digest(data)} for name, data in files])
+                return self.reply(
+                    [{"type": "file", "path": name, "size": len(data), "oid": digest(data)} for name, data in files]
+                )
             return self.reply({"id": api["repo"], "sha": hub.head_of(key)})
         file = FILE_PATH.fullmatch(path)
         if not file or (key := ("dataset" if file["kind"] else "model", file["repo"])) not in hub.repos:
@@ -82,7 +84,9 @@ class Handler(BaseHTTPRequestHandler):
         api = API_PATH.fullmatch(path)
         if api["action"] == "preupload":
             files = json.loads(body)["files"]
-            return self.reply({"files": [{"path": file["path"], "uploadMode": "regular", "shouldIgnore": False} for file in files]})
+            return self.reply(
+                {"files": [{"path": file["path"], "uploadMode": "regular", "shouldIgnore": False} for file in files]}
+            )
         key = (api["kind"], api["repo"])
         for line in map(json.loads, body.splitlines()):
             if line["key"] == "file":

@@ -5,7 +5,7 @@ import subprocess
 import sys
 import time
 
-TIMEOUT = 600
+TIMEOUT = 300
 
 
 def python(*arguments, cwd=None, env=None, ok=True, executable=sys.executable):
@@ -28,9 +28,10 @@ def start(*arguments, **options):
     return subprocess.Popen([sys.executable, *map(str, arguments)], stdin=subprocess.DEVNULL, **options)
 
 
-def wait_for(condition):
+def wait_for(condition, process):
+    """Until ``process`` has brought ``condition`` about."""
     deadline = time.monotonic() + TIMEOUT
-    while not (value := condition()):
+    while not condition():
+        assert process.poll() is None, "the process ended early"
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.02)
-    return value

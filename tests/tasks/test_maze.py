@@ -16,7 +16,9 @@ def test_it_is_a_valid_env_whose_walls_hold():
 def test_the_data_follows_the_three_routes():
     dataset = maze_dataset(episodes_per_route=3)
     for episode, route in zip(dataset.episodes(), list(ROUTES.values()) * 3, strict=True):
-        assert set(map(tuple, np.rint(episode["observation"]).astype(int).tolist())) == set(route)
+        distances = np.abs(episode["observation"][:, None] - route).max(axis=2)
+        assert distances.min(axis=0).max() < 0.4  # it passes every cell
+        assert distances.min(axis=1).max() < 0.9  # and at most noses into a crossing
 
 
 def test_the_truth_about_reachability():

@@ -9,9 +9,27 @@ from toys import POINT
 def train(data_file, tmp_path_factory):
     """The arguments that train a small agent on the toy env."""
     config = tmp_path_factory.mktemp("config") / "small.yml"
-    settings = {"policy": "MultiInputPolicy", "n_timesteps": 40, "dataset": str(data_file), "policy_kwargs": "dict(net_arch=[16])"}
+    settings = {
+        "policy": "MultiInputPolicy",
+        "n_timesteps": 40,
+        "dataset": str(data_file),
+        "policy_kwargs": "dict(net_arch=[16])",
+    }
     config.write_text(yaml.safe_dump({POINT: settings}))
-    return ["-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", POINT, "--gym-packages", "toys", "-conf", config, "--seed", 0]
+    return [
+        "-m",
+        "rl_zoo3.train",
+        "--algo",
+        "td3bc_rws",
+        "--env",
+        POINT,
+        "--gym-packages",
+        "toys",
+        "-conf",
+        config,
+        "--seed",
+        0,
+    ]
 
 
 @pytest.fixture(scope="session")

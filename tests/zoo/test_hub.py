@@ -39,7 +39,9 @@ def test_a_model_goes_to_the_hub_and_back(hub, push_run, tmp_path):
     assert not any(TOKEN.encode() in content for content in files.values())
 
     pull(tmp_path, env={"HF_TOKEN": ""})
-    output = python("-m", "rl_zoo3.enjoy", *PUSH, "-n", 50, "--no-render", cwd=tmp_path, env={"SB3_RWS_HOME": str(tmp_path / "none")})
+    output = python(
+        "-m", "rl_zoo3.enjoy", *PUSH, "-n", 50, "--no-render", cwd=tmp_path, env={"SB3_RWS_HOME": str(tmp_path / "none")}
+    )
     assert "Success rate" in output
     observation, _ = gym.make("FetchPush").reset(seed=0)
     models = [load_agent(folder / "logs/td3bc_rws/FetchPush_1/FetchPush.zip") for folder in (push_run, tmp_path)]

@@ -23,7 +23,9 @@ def model_of(folder, number):
 
 def test_the_headline_command(tmp_path):
     small_size = ["-n", 10, "-params", "dataset:'HandBlockZ/expert-0.5-size-200'"]
-    assert "Collecting HandBlockZ" in python("-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", "HandBlockZ", *small_size, cwd=tmp_path)
+    assert "Collecting HandBlockZ" in python(
+        "-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", "HandBlockZ", *small_size, cwd=tmp_path
+    )
     model = load_agent(tmp_path / "logs/td3bc_rws/HandBlockZ_1/HandBlockZ.zip")
     assert (model.num_timesteps, model.policy.encoder.goal_input) == (10, "rotation")
     assert model.predict(gym.make("HandBlockZ").reset(seed=0)[0])[0].shape == (20,)
@@ -39,9 +41,13 @@ def test_what_training_shows_and_leaves(push_run):
     assert list(push_run.glob("tb/FetchPush/TD3BC_RWS_1/events.*"))
 
 
-@pytest.mark.parametrize(("flags", "file"), [(["--load-best"], "best_model.zip"), (["--load-checkpoint", 20], "rl_model_20_steps.zip")])
+@pytest.mark.parametrize(
+    ("flags", "file"), [(["--load-best"], "best_model.zip"), (["--load-checkpoint", 20], "rl_model_20_steps.zip")]
+)
 def test_enjoy_needs_no_dataset(push_run, tmp_path, flags, file):
-    output = python("-m", "rl_zoo3.enjoy", *PUSH, "-n", 50, "--no-render", *flags, cwd=push_run, env={"SB3_RWS_HOME": str(tmp_path)})
+    output = python(
+        "-m", "rl_zoo3.enjoy", *PUSH, "-n", 50, "--no-render", *flags, cwd=push_run, env={"SB3_RWS_HOME": str(tmp_path)}
+    )
     assert file in output
     assert "Success rate" in output
     assert not list(tmp_path.iterdir())
@@ -56,14 +62,40 @@ def test_record_video_without_a_display(push_run):
 
 
 def test_all_plots(push_run):
-    python("-m", "rl_zoo3.plots.all_plots", "-a", "td3bc_rws", "-e", "FetchPush", "-f", "logs", "--no-display", "-o", "plots", cwd=push_run)
+    python(
+        "-m",
+        "rl_zoo3.plots.all_plots",
+        "-a",
+        "td3bc_rws",
+        "-e",
+        "FetchPush",
+        "-f",
+        "logs",
+        "--no-display",
+        "-o",
+        "plots",
+        cwd=push_run,
+    )
     (curve,) = pickle.loads((push_run / "plots.pkl").read_bytes())["FetchPush"].values()
     assert curve["timesteps"].tolist() == [20, 40]
 
 
 def test_continuing_on_subprocess_envs_equals_one_long_run(train, data, tmp_path):
     python(*train, "-n", 30, "--save-replay-buffer", cwd=tmp_path)
-    python(*train, "-n", 20, "-i", model_of(tmp_path, 1), "--vec-env", "subproc", "--eval-freq", 10, "-params", "n_envs:2", cwd=tmp_path)
+    python(
+        *train,
+        "-n",
+        20,
+        "-i",
+        model_of(tmp_path, 1),
+        "--vec-env",
+        "subproc",
+        "--eval-freq",
+        10,
+        "-params",
+        "n_envs:2",
+        cwd=tmp_path,
+    )
     whole = small(type(load_agent(model_of(tmp_path, 1))), data, batch_size=256, policy_kwargs={"net_arch": [16]}).learn(50)
     assert_same_state(load_agent(model_of(tmp_path, 2)), whole)
 
@@ -73,7 +105,7 @@ def test_ctrl_c_leaves_a_usable_model(train, tmp_path):
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     with start(*train, "-n", 10**7, "--save-freq", 50, cwd=tmp_path, preexec_fn=allow_ctrl_c) as process:
-        wait_for((tmp_path / RUN.format(1) / "rl_model_50_steps.zip").exists)
+        wait_for((tmp_path / RUN.format(1) / "rl_model_50_steps.zip").exists, process)
         process.send_signal(signal.SIGINT)
     model = load_agent(model_of(tmp_path, 1), env=gym.make(POINT))
     steps = model.num_timesteps

@@ -39,7 +39,9 @@ def test_every_task_has_valid_settings_under_both_its_ids(data, name):
     entries = yaml.safe_load((HYPERPARAMS / f"{name}.yml").read_text())
     for task in TASKS:
         assert entries[task] == entries[TASKS[task].upstream_id]
-        settings = {key: value for key, value in entries[task].items() if key not in ("policy", "n_timesteps", "policy_kwargs")}
+        settings = {
+            key: value for key, value in entries[task].items() if key not in ("policy", "n_timesteps", "policy_kwargs")
+        }
         if isinstance(settings.get("learning_rate"), str):
             settings["learning_rate"] = float(settings["learning_rate"].removeprefix("lin_"))
         small(ALGORITHMS[name], data, **settings)

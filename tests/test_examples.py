@@ -1,0 +1,89 @@
+"""Runs every example, and the Python in the README, at a small size."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from agents import small
+from processes import python
+from sb3_rws import IQL, MCQ, TD3BC_RWS, OfflineAlgorithm
+from sb3_rws.tasks import catalog
+from toys import Untouchable, point_dataset, random_observations
+
+ROOT = Path(__file__).parents[1]
+PRINTS = {
+    "own_weighting.py": "success rate",
+    "plug_and_play.py": "success rate",
+    "no_simulator.py": "reachability",
+}
+
+
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_no_example_is_left_out():
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {*PRINTS, "maze.py", "export_policy.py"}
+
+
+@pytest.mark.parametrize("name", PRINTS)
+def test_example(run_example, name):
+    assert PRINTS[name] in run_example(name, "--steps", 10)
+
+
+def test_the_maze_example(run_example):
+    assert re.search(r"\| RWS \| [01]\.\d\d", run_example("maze.py", "--steps", 10, "--seeds", 0))
+    assert imread("maze.png").std() > 0.05
+
+
+ON_THE_ROBOT = """
+import sys, numpy as np, torch
+observations = {key: torch.tensor(values, dtype=torch.float32) for key, values in np.load("observations.npz").items()}
+for name in sys.argv[1:]:
+    np.save(name, torch.export.load(f"{name}.pt2").module()(observations).detach().numpy())
+assert not {"sb3_rws", "stable_baselines3", "gymnasium"} & sys.modules.keys()
+"""
+
+
+def test_an_exported_policy_gives_the_same_actions_with_torch_alone(run_example):
+    bounds, observations = {"low": np.array([0.0, -3]), "high": np.array([1.0, 7])}, random_observations(5)
+    models = {
+        agent.__name__: small(agent, point_dataset(10, **bounds), Untouchable(**bounds)) for agent in (TD3BC_RWS, IQL, MCQ)
+    }
+    for name, model in models.items():
+        model.learn(10).save(name)
+        run_example("export_policy.py", f"{name}.zip", f"{name}.pt2")
+    np.savez("observations.npz", **observations)
+    python("-c", ON_THE_ROBOT, *models)
+    for name, model in models.items():
+        np.testing.assert_allclose(np.load(f"{name}.npy"), model.predict(observations, deterministic=True)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/quickstart.md", "docs/extending.md"])
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    learn, steps = OfflineAlgorithm.learn, []
+
+    def learn_briefly(model, total_timesteps, *arguments, **options):
+        steps.append(total_timesteps)
+        return learn(model, 3, *arguments, **options)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(OfflineAlgorithm, "learn", learn_briefly)
+    monkeypatch.setattr(catalog.DatasetName, "n_transitions", property(lambda name: name.size or 100))
+    exec(
+        "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)),
+        {"__name__": "docs"},
+    )
+    assert steps

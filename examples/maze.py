@@ -40,16 +40,18 @@ def cell_weights(model: OfflineAlgorithm, data: GoalDataset) -> np.ndarray:
 
 
 def stitching_success(model: OfflineAlgorithm) -> float:
-    """The share of episodes that end at the goal, over all pairs that no single route connects."""
+    """The share of episodes that reach the goal, over all pairs that no single route connects."""
     envs = gym.make_vec("StitchMaze-v0", len(stitching_pairs()), "sync").envs
     observations = [
         env.reset(seed=seed, options={"start": start, "goal": goal})[0]
         for seed, (env, (start, goal)) in enumerate(zip(envs, stitching_pairs(), strict=True))
     ]
+    has_reached = np.zeros(len(envs), dtype=bool)
     for _ in range(envs[0].spec.max_episode_steps):
         actions, _ = model.predict({key: np.array([one[key] for one in observations]) for key in observations[0]})
         observations, rewards, *_ = zip(*(env.step(action) for env, action in zip(envs, actions, strict=True)), strict=True)
-    return np.mean(np.equal(rewards, 0))
+        has_reached |= np.equal(rewards, 0)
+    return has_reached.mean()
 
 
 def draw(data: GoalDataset, weights: dict[str, np.ndarray], path: Path) -> None:

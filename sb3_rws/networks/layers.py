@@ -12,58 +12,73 @@ PREFER_ONEDNN = "AMD" in getattr(th.cpu, "get_capabilities", dict)().get("cpu_na
 # Below this many multiplications, a call to oneDNN costs more than it saves.
 ONEDNN_MIN_WORK = 2**21
 
+_relu_backward = th.ops.aten.threshold_backward.grad_input
+_layer_norm_backward = th.ops.aten.native_layer_norm_backward.default
+
 
 def _linear(inputs: th.Tensor, weight: th.Tensor, bias: th.Tensor | None = None) -> th.Tensor:
-    is_large = inputs.numel() * len(weight) >= ONEDNN_MIN_WORK if PREFER_ONEDNN else False
+    is_large = PREFER_ONEDNN and inputs.numel() * weight.shape[0] >= ONEDNN_MIN_WORK
     if is_large and inputs.is_cpu and inputs.dtype == th.float32 and th.backends.mkldnn.enabled:
         return th.ops.mkldnn._linear_pointwise.default(inputs, weight, bias, "none", [], "")
     return F.linear(inputs, weight, bias)
 
 
+def _forward(network: nn.Sequential, values: th.Tensor, tape: list[Any]) -> th.Tensor:
+    """Notes on ``tape`` what each layer's gradient needs."""
+    for layer in network:
+        if isinstance(layer, nn.ReLU):
+            tape.append(values.relu_())
+            continue
+        weight, bias = layer._parameters.values()
+        if isinstance(layer, nn.Linear):
+            tape.append(values)
+            values = _linear(values, weight, bias)
+        else:
+            normalised, *statistics = th.native_layer_norm(values, values.shape[1:], weight, bias, layer.eps)
+            tape.append((values, values.shape[1:], *statistics))
+            values = normalised
+    return values
+
+
 class _WholePass(th.autograd.Function):
-    """A ReLU network as one autograd node. ``parameters`` alternates weights and biases."""
+    """A network as one autograd node. ``parameters`` are its own, in order."""
 
     @staticmethod
-    def forward(ctx: Any, inputs: th.Tensor, *parameters: th.Tensor) -> th.Tensor:
-        weights, biases, layer_inputs = parameters[::2], parameters[1::2], [inputs]
-        for weight, bias in zip(weights[:-1], biases, strict=False):
-            layer_inputs.append(_linear(layer_inputs[-1], weight, bias).relu_())
-        ctx.save_for_backward(*weights, *layer_inputs)
-        return _linear(layer_inputs[-1], weights[-1], biases[-1])
+    def forward(ctx: Any, network: nn.Sequential, inputs: th.Tensor, *parameters: th.Tensor) -> th.Tensor:
+        ctx.layers, ctx.tape = list(network), []
+        ctx.save_for_backward(*parameters)
+        return _forward(network, inputs, ctx.tape)
 
     @staticmethod
-    def backward(ctx: Any, gradient: th.Tensor) -> tuple[th.Tensor | None, ...]:
+    def backward(ctx: Any, gradient: Any) -> tuple[th.Tensor | None, ...]:
         if th.is_grad_enabled():
             raise RuntimeError("ReLUNet has no second derivative; use nn.Sequential(*network), which shares its weights")
-        saved, is_needed = ctx.saved_tensors, ctx.needs_input_grad
-        depth = len(saved) // 2
-        gradients: list[th.Tensor | None] = [None] * len(is_needed)
-        for layer in reversed(range(depth)):
-            weight, inputs = saved[layer], saved[depth + layer]
-            if is_needed[1 + 2 * layer]:
-                gradients[1 + 2 * layer] = _linear(gradient.t(), inputs.t())
-            if is_needed[2 + 2 * layer]:
-                gradients[2 + 2 * layer] = gradient.sum(0)
-            if layer > 0:
-                gradient = _linear(gradient, weight.t())
-                th.ops.aten.threshold_backward.grad_input(gradient, inputs, 0, grad_input=gradient)  # through the ReLU
-            elif is_needed[0]:
-                gradients[0] = _linear(gradient, weight.t())
-        return tuple(gradients)
+        parameters, (_, to_inputs, *to_parameters) = list(ctx.saved_tensors), ctx.needs_input_grad
+        learns, gradients = any(to_parameters), []
+        for layer, noted in zip(reversed(ctx.layers), reversed(ctx.tape), strict=True):
+            if isinstance(layer, nn.ReLU):
+                _relu_backward(gradient, noted, 0, grad_input=gradient)
+                continue
+            bias, weight = parameters.pop(), parameters.pop()
+            if isinstance(layer, nn.Linear):
+                own = [_linear(gradient.t(), noted.t()), gradient.sum(0)] if learns else [None, None]
+                gradient = _linear(gradient, weight.t()) if parameters or to_inputs else None
+            else:
+                gradient, *own = _layer_norm_backward(gradient, *noted, weight, bias, [True, learns, learns])
+            gradients[:0] = own
+        return None, gradient, *gradients
 
 
 class ReLUNet(nn.Sequential):
-    """Linear layers with ReLUs between them. It computes what ``nn.Sequential`` does, with less bookkeeping."""
+    """Linear layers with ReLUs and LayerNorms between them. It computes what ``nn.Sequential`` does, with less bookkeeping."""
 
     def forward(self, inputs: th.Tensor) -> th.Tensor:
-        if (
-            inputs.dim() != 2
-            or th.compiler.is_compiling()
-            or th.jit.is_tracing()
-            or th.is_autocast_enabled(inputs.device.type)
-        ):
+        is_traced = th.compiler.is_compiling() or th.jit.is_tracing()
+        if is_traced or inputs.dim() != 2 or th.is_autocast_enabled(inputs.device.type):
             return super().forward(inputs)
-        return _WholePass.apply(inputs, *(parameter for layer in self for parameter in layer._parameters.values()))
+        if not th.is_grad_enabled():
+            return _forward(self, inputs, [])
+        return _WholePass.apply(self, inputs, *[parameter for layer in self for parameter in layer._parameters.values()])
 
 
 def mlp(
@@ -74,5 +89,5 @@ def mlp(
     for width in widths:
         layers += [nn.Linear(n_inputs, width), activation_fn(), *[nn.LayerNorm(width)] * layer_norm]
         n_inputs = width
-    kind = ReLUNet if activation_fn is nn.ReLU and not layer_norm else nn.Sequential
+    kind = ReLUNet if activation_fn is nn.ReLU else nn.Sequential
     return kind(*layers, nn.Linear(n_inputs, n_outputs))

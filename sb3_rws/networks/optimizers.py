@@ -1,6 +1,6 @@
 """The steps that change a network's weights."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import torch as th
@@ -8,27 +8,25 @@ from torch import nn
 
 
 class QuickAdam(th.optim.Adam):
-    """Fused Adam that goes straight to its kernel. On small networks, the checks around it cost more than the update."""
+    """Fused Adam with a direct way to its kernel. On small networks, the checks around that cost more than the update."""
 
     def __init__(self, parameters: Any, lr: float, **options: Any) -> None:
         super().__init__(parameters, lr, **{"fused": True} | options)
         self._is_plain = options.keys() <= {"betas", "eps", "weight_decay"}
 
-    def step(self, closure: Callable[[], float] | None = None) -> Any:
+    def try_step(self, gradients: Sequence[Any]) -> bool:
+        """Take a routine step with these gradients. False if it is the first, or needs anything of ``step``."""
         group = self.param_groups[0]
-        parameters = group["params"]
-        states, gradients = [self.state[parameter] for parameter in parameters], [parameter.grad for parameter in parameters]
-        is_routine = self._is_plain and closure is None and len(self.param_groups) == 1 and all(states)
-        if not is_routine or any(gradient is None for gradient in gradients):
-            return super().step(closure)
+        states = [self.state[parameter] for parameter in group["params"]]
+        if not (self._is_plain and len(self.param_groups) == 1 and all(states)) or any(one is None for one in gradients):
+            return False
         means, squares, counts = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "step"))
         settings = {name: group[name] for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize")}
         with th.no_grad():
-            th._foreach_add_(counts, 1)
-            th._fused_adam_(
-                parameters, gradients, means, squares, [], counts, beta1=group["betas"][0], beta2=group["betas"][1], **settings
-            )
-        return None
+            th._foreach_add_(counts, [th.ones_like(counts[0])] * len(counts))
+            beta1, beta2 = group["betas"]
+            th._fused_adam_(group["params"], list(gradients), means, squares, [], counts, beta1=beta1, beta2=beta2, **settings)
+        return True
 
 
 def parameters_of(optimizer: th.optim.Optimizer) -> list[th.Tensor]:
@@ -36,12 +34,21 @@ def parameters_of(optimizer: th.optim.Optimizer) -> list[th.Tensor]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
+def apply_gradients(optimizer: th.optim.Optimizer, gradients: Sequence[th.Tensor | None]) -> None:
+    """One step, with a gradient for each of :func:`parameters_of`."""
+    if isinstance(optimizer, QuickAdam) and optimizer.try_step(gradients):
+        return
+    for parameter, gradient in zip(parameters_of(optimizer), gradients, strict=True):
+        parameter.grad = gradient
+    optimizer.step()
+    optimizer.zero_grad()
+
+
 def descend(optimizer: th.optim.Optimizer, loss: th.Tensor) -> None:
     """One step down ``loss``."""
-    for parameter in parameters_of(optimizer):
-        parameter.grad = None
-    loss.backward()
-    optimizer.step()
+    gradients = th.autograd.grad(loss, parameters_of(optimizer), allow_unused=True)
+    # The fused kernel reads memory in order, whatever the strides say.
+    apply_gradients(optimizer, [None if gradient is None else gradient.contiguous() for gradient in gradients])
 
 
 class Polyak:

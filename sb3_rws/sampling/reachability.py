@@ -10,13 +10,19 @@ import torch as th
 from torch import nn
 from torch.nn import functional as F
 
+from sb3_rws.networks.optimizers import apply_gradients
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, RANDOM
 from sb3_rws.sampling.weighting import QFunction, Sizes, Weighting, mean_one
 from sb3_rws.settings import Count, Flag, Fraction, Positive, one_of
 
-# Each gives the cost of a logit when the label is negative. Its mirror image is the cost for a positive.
-PU_LOSSES: dict[str, Callable[[th.Tensor], th.Tensor]] = {"sigmoid": th.sigmoid, "log": F.softplus}
+Elementwise = Callable[[th.Tensor], th.Tensor]
+
+# The cost of a logit when the label is negative, and its derivative. The mirror image is the cost for a positive.
+PU_LOSSES: dict[str, tuple[Elementwise, Elementwise]] = {
+    "sigmoid": (th.sigmoid, lambda logits: (scores := logits.sigmoid()).addcmul(scores, scores, value=-1)),
+    "log": (F.softplus, th.sigmoid),
+}
 STATISTICS_RATE = 0.1
 MIN_SHARE_TO_REUSE = 1 / 8
 COLLAPSED_STD = 0.02
@@ -27,16 +33,22 @@ class WeightCollapseWarning(UserWarning):
     """The weights are all but equal, so RWS is having no effect."""
 
 
-def pu_risks(positive: th.Tensor, unlabeled: th.Tensor, prior: float, loss: str) -> tuple[th.Tensor, th.Tensor]:
-    """The risk of the positive class and the estimated risk of the negative class, from the logits of each set."""
-    cost = PU_LOSSES[loss]
-    return prior * cost(-positive).mean(), cost(unlabeled).mean() - prior * cost(positive).mean()
+def pu_gradient(logits: th.Tensor, shares: th.Tensor, prior: float, loss: str) -> th.Tensor:
+    """
+    The gradient, for each logit, of what Kiryo et al. (2017) descend: ``positive risk + negative risk``, or
+    ``-negative risk`` when that has fallen below zero. It is written out, since autograd would triple the cost of RWS.
 
+        positive risk = prior * mean over P of cost(-logit)
+        negative risk = mean over U of cost(logit) - prior * mean over P of cost(logit)
 
-def non_negative_pu_objective(positive: th.Tensor, unlabeled: th.Tensor, prior: float, loss: str) -> th.Tensor:
-    """What Kiryo et al. (2017) descend: the total risk, or minus the negative risk when that has fallen below zero."""
-    positive_risk, negative_risk = pu_risks(positive, unlabeled, prior, loss)
-    return th.where(negative_risk < 0, -negative_risk, positive_risk + negative_risk)
+    :param shares: Two rows, which turn a sum over the logits into the mean over P and over U.
+    """
+    cost, slope = PU_LOSSES[loss]
+    positive, unlabeled = shares
+    negative = unlabeled.sub(positive, alpha=prior)
+    of_negative_risk = negative * slope(logits)
+    of_both = of_negative_risk.addcmul(positive, slope(-logits), value=-prior)
+    return th.where(negative.dot(cost(logits)).signbit(), -of_negative_risk, of_both)
 
 
 class ReachabilityWeighting(Weighting):
@@ -70,12 +82,9 @@ class ReachabilityWeighting(Weighting):
         self.register_buffer("q_std", th.ones(()))
         self._has_warned = False
 
-    def logits(self, q_values: th.Tensor) -> th.Tensor:
-        return th.addcmul(self.intercept, self.slope, (q_values - self.q_mean) / self.q_std)
-
     def scores(self, q_values: th.Tensor) -> th.Tensor:
         """C(Q), from 0 (out of reach) to 1 (within reach)."""
-        return self.logits(q_values).sigmoid()
+        return self.intercept.addcmul(self.slope, (q_values - self.q_mean) / self.q_std).sigmoid()
 
     def weights(self, batch: Batch, q: QFunction) -> th.Tensor:
         log_weights = self.scores(q(batch)) / self.temperature
@@ -86,27 +95,37 @@ class ReachabilityWeighting(Weighting):
         log_others = self.scores(th.stack([q(other) for other in others])) / self.temperature
         return (log_weights - log_others.logsumexp(dim=0) + math.log(len(others))).exp()
 
-    def loss(self, batch: Batch, q: QFunction) -> th.Tensor | None:
-        positive, unlabeled = self._labelled_values(batch, q)
-        if len(positive) == 0:
-            return None
-        std, mean = th.std_mean(th.cat([positive, unlabeled]), correction=0)
+    @th.no_grad()
+    def update(self, batch: Batch, q: QFunction) -> None:
+        values, shares = self._labelled_values(batch, q)
+        if shares is None or self.optimizer is None:
+            return
+        std, mean = th.std_mean(values, correction=0)
         self.q_mean.lerp_(mean, STATISTICS_RATE)
-        self.q_std.lerp_(std + 1e-6, STATISTICS_RATE)
-        return non_negative_pu_objective(self.logits(positive), self.logits(unlabeled), self.prior, self.pu_loss)
+        self.q_std.lerp_(std.clamp_(min=1e-6), STATISTICS_RATE)
+        standardised = (values - self.q_mean).div_(self.q_std)
+        gradient = pu_gradient(self.intercept.addcmul(self.slope, standardised), shares, self.prior, self.pu_loss)
+        apply_gradients(self.optimizer, [gradient.dot(standardised)[None], gradient.sum(0, keepdim=True)])
 
-    def _labelled_values(self, batch: Batch, q: QFunction) -> tuple[th.Tensor, th.Tensor]:
-        """Q-values of positive and of unlabeled goals: the batch's own, which the critic computes anyway, if it has enough."""
-        enough = MIN_SHARE_TO_REUSE * len(batch)
-        positives = batch if np.count_nonzero(batch.kinds == HINDSIGHT) >= enough else batch.hindsight
-        unlabeled = batch if np.count_nonzero(batch.kinds == RANDOM) >= enough else batch.unlabeled
-        is_positive = positives.kinds == HINDSIGHT
+    def _labelled_values(self, batch: Batch, q: QFunction) -> tuple[th.Tensor, th.Tensor | None]:
+        """
+        Q-values, and the ``shares`` of :func:`pu_gradient`, or None if there is no positive. They are the batch's own,
+        which the critic computes anyway, with more goals of a kind that it has too few of.
+        """
+        parts, enough = [batch], MIN_SHARE_TO_REUSE * len(batch)
+        if np.count_nonzero(batch.kinds == HINDSIGHT) < enough:
+            parts.append(batch.hindsight)
+        if np.count_nonzero(batch.kinds == RANDOM) < enough:
+            parts.append(batch.unlabeled)
+        members = np.concatenate([part.kinds for part in parts]) == [[HINDSIGHT], [RANDOM]]
         if self.skip_reached:
-            is_positive &= ~positives.reached
-        return q(positives)[np.flatnonzero(is_positive)], q(unlabeled)[np.flatnonzero(unlabeled.kinds == RANDOM)]
+            members[0] &= ~np.concatenate([part.reached for part in parts])
+        values, counts = th.cat([q(part) for part in parts]).view(-1), members.sum(axis=1, keepdims=True)
+        return values, batch.table.tensor(members / counts) if counts.all() else None
 
     def report(self, batch: Batch, q: QFunction, n_updates: int) -> dict[str, float]:
-        positive, unlabeled = (float(self.scores(values).mean()) for values in self._labelled_values(batch, q))
+        values, shares = self._labelled_values(batch, q)
+        positive, unlabeled = (math.nan, math.nan) if shares is None else (shares @ self.scores(values)).tolist()
         if n_updates >= WARM_UP_UPDATES and not self._has_warned and self.weights(batch, q).std() < COLLAPSED_STD:
             self._has_warned = True
             warnings.warn(

@@ -38,7 +38,7 @@ class PlainTD3BCWithRWS:
         s, a, s2, is_hindsight = batch.inputs, batch.actions, batch.next_inputs, batch.is_hindsight[:, 0]
         q = th.min(*(critic(th.hstack([s, a])) for critic in self.critics)).detach()
         self.q_mean += 0.1 * (q.mean() - self.q_mean)
-        self.q_std += 0.1 * (q.std(correction=0) + 1e-6 - self.q_std)
+        self.q_std += 0.1 * (q.std(correction=0) - self.q_std)
         scores = self.classifier((q - self.q_mean) / self.q_std).sigmoid()
         positive = scores[is_hindsight].mean()
         negative_risk = scores[~is_hindsight].mean() - 0.5 * positive
@@ -78,3 +78,15 @@ def test_the_tuned_step_matches_a_plain_one(data, monkeypatch, onednn):
     ]:
         vectors = (nn.utils.parameters_to_vector(network.parameters()) for network in (ours, theirs))
         th.testing.assert_close(*vectors, rtol=0, atol=2e-5)
+
+
+@pytest.mark.parametrize("layer_norm", [False, True])
+@pytest.mark.parametrize("widths", [[], [5], [256, 256, 256]])
+def test_the_one_node_network_has_the_gradients_of_a_plain_one(widths, layer_norm):
+    th.manual_seed(0)
+    network, inputs = layers.mlp(7, widths, 3, layer_norm=layer_norm), th.randn(64, 7, requires_grad=True)
+    ours, plain = (
+        th.autograd.grad(net(inputs).square().mean(), [inputs, *network.parameters()])
+        for net in (network, nn.Sequential(*network))
+    )
+    th.testing.assert_close(ours, plain)

@@ -10,24 +10,43 @@ import by_hand
 from agents import small
 from sb3_rws import TD3BC_RWS, GoalDataset, ReachabilityWeighting
 from sb3_rws.experiments.statistics import area_under_curve
-from sb3_rws.sampling.reachability import WeightCollapseWarning, non_negative_pu_objective
+from sb3_rws.sampling.reachability import WeightCollapseWarning, pu_gradient
 from toys import point_dataset
 
 
+def pu_objective(positive, unlabeled, prior, loss):
+    """Kiryo et al.'s Algorithm 1, on logits."""
+    cost = {"sigmoid": by_hand.sigmoid, "log": lambda logits: np.log1p(np.exp(logits))}[loss]
+    negative_risk = cost(unlabeled).mean() - prior * cost(positive).mean()
+    return prior * cost(-positive).mean() + negative_risk if negative_risk >= 0 else -negative_risk
+
+
+def slopes(function, point):
+    return np.array([(function(point + step) - function(point - step)) / 2e-6 for step in 1e-6 * np.eye(len(point))])
+
+
 @pytest.mark.parametrize(
-    ("loss", "positive", "unlabeled", "expected"),
+    ("loss", "odds", "expected"),
     [
-        # The scores are 3/4 for the positive and 1/4, 1/2 for the unlabeled, so both risks are plain fractions.
-        ("sigmoid", [3], [1 / 3, 1], 0.4 * 1 / 4 + (3 / 8 - 0.4 * 3 / 4)),
-        ("log", [3], [1, 3], 0.4 * np.log(4 / 3) + ((np.log(2) + np.log(4)) / 2 - 0.4 * np.log(4))),
+        # Odds of 3 and 1 are scores of 3/4 and 1/2, so the gradients are plain fractions.
+        ("sigmoid", [3, 1], [-2 * 0.4 * 3 / 16, 1 / 4]),
+        ("log", [3, 1], [-0.4, 1 / 2]),
         # The negative risk is below zero here, and is pushed back up.
-        ("sigmoid", [9], [1 / 9], -(1 / 10 - 0.4 * 9 / 10)),
-        ("log", [9], [1 / 9], -(np.log(10 / 9) - 0.4 * np.log(10))),
+        ("sigmoid", [9, 1 / 9], [0.4 * 0.09, -0.09]),
+        ("log", [9, 1 / 9], [0.4 * 0.9, -0.1]),
     ],
 )
-def test_the_pu_objective_against_values_worked_by_hand(loss, positive, unlabeled, expected):
-    logits = (th.tensor(odds, dtype=th.float64).log() for odds in (positive, unlabeled))
-    assert float(non_negative_pu_objective(*logits, prior=0.4, loss=loss)) == pytest.approx(expected)
+def test_the_pu_gradient_against_values_worked_by_hand(loss, odds, expected):
+    assert pu_gradient(th.tensor(odds).log(), th.eye(2), 0.4, loss).tolist() == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("loss", ["sigmoid", "log"])
+@given(seed=st.integers(0, 1000), gap=st.floats(0, 3), prior=st.floats(0.1, 0.9))
+def test_the_pu_gradient_is_that_of_the_non_negative_pu_loss(loss, seed, gap, prior):
+    is_positive = np.arange(7) < 3
+    logits = np.random.default_rng(seed).normal(np.where(is_positive, gap, -gap))
+    found = pu_gradient(th.tensor(logits), th.tensor(np.array([is_positive / 3, ~is_positive / 4])), prior, loss)
+    np.testing.assert_allclose(found, slopes(lambda x: pu_objective(x[:3], x[3:], prior, loss), logits), atol=1e-7)
 
 
 def trained(data, **options):
@@ -55,18 +74,22 @@ def test_weights_normalised_over_goals_for_each_state(data):
     np.testing.assert_allclose(batch.weights[:, 0], np.exp(scores_by_hand(model, batch)) / normaliser, rtol=1e-4)
 
 
-@pytest.mark.parametrize("skip_reached", [False, True])
-def test_the_classifier_learns_from_hindsight_against_random_goals_and_leaves_the_critic_alone(data, skip_reached):
-    model, rws, batch = trained(data, skip_reached=skip_reached)
-    loss, scores, is_hindsight = rws.loss(batch, model.q_value), scores_by_hand(model, batch), batch.is_hindsight[:, 0].numpy()
-    positive = scores[is_hindsight & ~(batch.reached & skip_reached)].mean()
-    negative_risk = scores[~is_hindsight].mean() - 0.5 * positive
-    assert loss.item() == pytest.approx(
-        0.5 * (1 - positive) + negative_risk if negative_risk > 0 else -negative_risk, rel=1e-4
-    )
-    model.critic.zero_grad()
-    loss.backward()
-    assert all(parameter.grad is None for parameter in model.critic.parameters())
+@pytest.mark.parametrize(("share", "skip_reached"), [(0.5, False), (0.5, True), (0.0, False), (1.0, False)])
+def test_the_classifier_steps_down_the_loss_of_hindsight_against_random_goals(data, share, skip_reached):
+    model = small(TD3BC_RWS, data, hindsight_share=share, weighting_kwargs={"skip_reached": skip_reached}).learn(40)
+    rws, batch = model.weighting, model.replay_buffer.training_batch(1000, 64)
+    rws.optimizer = th.optim.SGD(rws.parameters(), lr=1)
+    before = by_hand.array(th.cat([rws.slope, rws.intercept]))
+    rws.update(batch, model.q_value)
+
+    def standardised(part, rows):
+        return (by_hand.array(model.q_value(part))[rows, 0] - rws.q_mean.item()) / rws.q_std.item()
+
+    positives, unlabeled = batch if share > 0 else batch.hindsight, batch if share < 1 else batch.unlabeled
+    p = standardised(positives, positives.is_hindsight[:, 0].numpy() & ~(positives.reached & skip_reached))
+    u = standardised(unlabeled, ~unlabeled.is_hindsight[:, 0].numpy())
+    step = slopes(lambda line: pu_objective(np.polyval(line, p), np.polyval(line, u), 0.5, "sigmoid"), before)
+    np.testing.assert_allclose([rws.slope.item(), rws.intercept.item()], before - step, atol=1e-5)
 
 
 @given(st.lists(st.floats(-100, 100), min_size=2, max_size=20), st.floats(0.05, 5))

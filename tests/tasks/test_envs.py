@@ -32,7 +32,8 @@ def test_a_task_is_its_upstream_env_step_for_step(task):
 
 @pytest.mark.parametrize("imports", ["sb3_rws, gymnasium_robotics", "gymnasium_robotics, sb3_rws"])
 def test_short_and_upstream_ids_work_in_either_import_order(imports):
-    code = f"import {imports}, gymnasium as gym; print([gym.make(i).spec.max_episode_steps for i in ('FetchPush', 'FetchPush-v4')], 'FetchPush' in gym.registry)"
+    steps = "[gym.make(name).spec.max_episode_steps for name in ('FetchPush', 'FetchPush-v4')]"
+    code = f"import {imports}, gymnasium as gym; print({steps}, 'FetchPush' in gym.registry)"
     assert "[50, 50] True" in python("-c", code)
 
 

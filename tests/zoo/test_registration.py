@@ -15,7 +15,8 @@ def test_other_programs_import_nothing_of_ours_but_the_hook():
 
 
 def test_the_switch_and_the_explicit_call():
-    code = "from rl_zoo3 import ALGOS; n = len(ALGOS); from sb3_rws.zoo import register; register(); register(); print(len(ALGOS) - n)"
+    code = "from rl_zoo3 import ALGOS; n = len(ALGOS); from sb3_rws.zoo import register; register(); register()"
+    code += "; print(len(ALGOS) - n)"
     assert python("-c", code, env={"SB3_RWS_NO_HOOK": "1"}).endswith("16\n")
 
 

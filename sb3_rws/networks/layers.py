@@ -1,6 +1,6 @@
 """Multi-layer perceptrons."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch as th
@@ -8,7 +8,8 @@ from torch import nn
 from torch.nn import functional as F
 
 # MKL, torch's default, is the faster library on Intel's CPUs, and oneDNN on AMD's.
-PREFER_ONEDNN = "AMD" in getattr(th.cpu, "get_capabilities", dict)().get("cpu_name", "") and th.backends.mkldnn.is_available()
+_CPU: Any = getattr(th.cpu, "get_capabilities", dict)()
+PREFER_ONEDNN = "AMD" in _CPU.get("cpu_name", "") and th.backends.mkldnn.is_available()
 # Below this many multiplications, a call to oneDNN costs more than it saves.
 ONEDNN_MIN_WORK = 2**21
 
@@ -23,13 +24,13 @@ def _linear(inputs: th.Tensor, weight: th.Tensor, bias: th.Tensor | None = None)
     return F.linear(inputs, weight, bias)
 
 
-def _forward(network: nn.Sequential, values: th.Tensor, tape: list[Any]) -> th.Tensor:
+def _forward(network: Iterable[Any], values: th.Tensor, tape: list[Any]) -> th.Tensor:
     """Notes on ``tape`` what each layer's gradient needs."""
     for layer in network:
         if isinstance(layer, nn.ReLU):
             tape.append(values.relu_())
             continue
-        weight, bias = layer._parameters.values()
+        weight, bias = layer._parameters.values()  # quicker than by attribute
         if isinstance(layer, nn.Linear):
             tape.append(values)
             values = _linear(values, weight, bias)
@@ -54,7 +55,8 @@ class _WholePass(th.autograd.Function):
         if th.is_grad_enabled():
             raise RuntimeError("ReLUNet has no second derivative; use nn.Sequential(*network), which shares its weights")
         parameters, (_, to_inputs, *to_parameters) = list(ctx.saved_tensors), ctx.needs_input_grad
-        learns, gradients = any(to_parameters), []
+        learns = any(to_parameters)
+        gradients: list[th.Tensor | None] = []
         for layer, noted in zip(reversed(ctx.layers), reversed(ctx.tape), strict=True):
             if isinstance(layer, nn.ReLU):
                 _relu_backward(gradient, noted, 0, grad_input=gradient)

@@ -11,8 +11,9 @@ class QuickAdam(th.optim.Adam):
     """Fused Adam with a direct way to its kernel. On small networks, the checks around that cost more than the update."""
 
     def __init__(self, parameters: Any, lr: float, **options: Any) -> None:
-        super().__init__(parameters, lr, **{"fused": True} | options)
         self._is_plain = options.keys() <= {"betas", "eps", "weight_decay"}
+        options.setdefault("fused", not options.get("foreach"))
+        super().__init__(parameters, lr, **options)
 
     def try_step(self, gradients: Sequence[Any]) -> bool:
         """Take a routine step with these gradients. False if it is the first, or needs anything of ``step``."""

@@ -10,7 +10,10 @@ from sb3_rws.tasks.experts.hand import goal_features, rotation_to_goal
 EPISODE_STEPS = 50
 GOAL_ANGLE = 0.1
 HINDSIGHT_SHARE = 0.6
-DROP_PENALTY = 5.0
+DROP_PENALTY = 10.0
+SAFE_OFFSET = 0.03
+GAMMA = 0.96
+LOOKAHEAD = 3
 
 
 class Rollouts(NamedTuple):
@@ -18,6 +21,7 @@ class Rollouts(NamedTuple):
 
     features: np.ndarray
     quaternions: np.ndarray
+    offsets: np.ndarray
     actions: np.ndarray
     goals: np.ndarray
     lengths: np.ndarray
@@ -38,22 +42,27 @@ class HandReplay:
         self.n_added += len(rows)
 
     def sample(self, size: int) -> list[th.Tensor]:
-        """Inputs, actions, rewards, next inputs, and 1 where the episode goes on."""
-        features, quaternions, actions, goals, lengths = self.stored
+        """Inputs, actions, the return of the next few steps, the inputs after those, and their discount."""
+        features, quaternions, offsets, actions, goals, lengths = self.stored
         episode = self.rng.integers(min(self.n_added, self.capacity), size=size)
         length = lengths[episode]
         step = self.rng.integers(length)
         future = quaternions[episode, self.rng.integers(step, length) + 1]
         goal = np.where(self.rng.random((size, 1)) < HINDSIGHT_SHARE, future, goals[episode])
         axis, angle = rotation_to_goal(quaternions[episode, step], goal)
-        next_axis, next_angle = rotation_to_goal(quaternions[episode, step + 1], goal)
-        dropped = ((step + 1 == length) & (length < EPISODE_STEPS))[:, None]
-        reward = 3 * (angle - next_angle) + 0.5 * (next_angle < GOAL_ANGLE) + 0.3 * np.exp(-next_angle / 0.3)
-        columns = (
-            np.hstack([features[episode, step], goal_features(axis, angle)]),
-            actions[episode, step],
-            np.where(dropped, -DROP_PENALTY, reward),
-            np.hstack([features[episode, step + 1], goal_features(next_axis, next_angle)]),
-            ~dropped,
-        )
+        inputs = np.hstack([features[episode, step], goal_features(axis, angle)])
+        later, total, discount = step, np.zeros((size, 1)), np.ones((size, 1))
+        for _ in range(LOOKAHEAD):
+            goes_on, later, before = (later < length)[:, None], np.minimum(later + 1, length), angle
+            axis, angle = rotation_to_goal(quaternions[episode, later], goal)
+            dropped = ((later == length) & (length < EPISODE_STEPS))[:, None]
+            total += goes_on * discount * np.where(dropped, -DROP_PENALTY, _reward(before, angle, offsets[episode, later, None]))
+            discount *= np.where(goes_on, GAMMA, 1) * ~dropped
+        columns = (inputs, actions[episode, step], total, np.hstack([features[episode, later], goal_features(axis, angle)]), discount)
         return [th.as_tensor(column, dtype=th.float32) for column in columns]
+
+
+def _reward(angle_before: np.ndarray, angle: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Turn towards the goal, stay there, and keep to the palm: drops alone are too rare to learn from."""
+    off_centre = (offset - SAFE_OFFSET).clip(0, 0.08)
+    return 3 * (angle_before - angle) + 0.5 * (angle < GOAL_ANGLE) + 0.3 * np.exp(-angle / 0.3) - 10 * off_centre

@@ -6,6 +6,7 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from sb3_rws.tasks.experts.hand import POSITION
 from sb3_rws.tasks.fast_hand import NEEDLESS_STAGES, hand_observation
 
 N_SUBSTEPS = 5
@@ -31,20 +32,29 @@ class CoarseHands:
         self.model.opt.disableflags |= NEEDLESS_STAGES | int(mujoco.mjtDisableBit.mjDSBL_ISLAND)
         self.hands = [mujoco.MjData(self.model) for _ in range(n_hands)]
         self.observations = np.zeros((n_hands, *env.observation_space["observation"].shape))
-        self.starts, goals = [], []
+        self.starts, goals, places = [], [], []
         for seed in rng.integers(2**31, 2**32, size=n_starts):
-            goals.append(env.reset(seed=int(seed))[0]["desired_goal"][3:])
+            observation, _ = env.reset(seed=int(seed))
+            goals.append(observation["desired_goal"][3:])
+            places.append(observation["observation"][POSITION])
             self.starts.append((env.data.qpos.copy(), env.data.qvel.copy()))
-        self.goals = np.array(goals)
+        self.goals, self.palm = np.array(goals), np.mean(places, axis=0)
 
     @property
     def holding(self) -> np.ndarray:
         """Which hands have not dropped their object."""
         return self.observations[:, 56] > DROP_HEIGHT
 
-    def reset(self) -> np.ndarray:
-        """Restart every hand, and return a goal quaternion for each."""
-        for index, hand in enumerate(self.hands):
+    @property
+    def offsets(self) -> np.ndarray:
+        """How far each object is from the middle of the palm."""
+        return np.linalg.norm(self.observations[:, POSITION] - self.palm, axis=1)
+
+    def reset(self, keep_share: float = 0.0) -> np.ndarray:
+        """Restart the hands, apart from a share of those that hold their object. Returns a new goal quaternion for each."""
+        is_kept = self.holding & (self.rng.random(len(self.hands)) < keep_share)
+        for index in np.flatnonzero(~is_kept).tolist():
+            hand = self.hands[index]
             mujoco.mj_resetData(self.model, hand)
             hand.qpos[:], hand.qvel[:] = self.starts[self.rng.integers(len(self.starts))]
             self._observe(index)

@@ -14,6 +14,7 @@ from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.tasks.experts.hand import (
     FEATURE_CLIP,
     N_MOTION_FEATURES,
+    POSITION,
     QUATERNION,
     goal_features,
     rotation_to_goal,
@@ -30,12 +31,13 @@ WARM_UP_CYCLES = 40
 N_ACTIONS = 20
 WIDTH = 256
 BATCH_SIZE = 256
-GAMMA = 0.95
 TAU = 0.02
 TARGET_NOISE = 0.15
 ACTION_PENALTY = 0.5
 LEARNING_RATES = (8e-4, 5e-5)
-POLISH_SHARE = 0.1
+POLISH_SHARE = 0.3
+POSITION_SCALE = 0.025
+SCORING_ROUNDS = 3
 REPLAY_EPISODES = 30_000
 
 
@@ -90,7 +92,7 @@ class HandTrainer:
             self.hands.step(self.rng.uniform(-1, 1, (N_HANDS, N_ACTIONS)))
             seen.append(state_features(self.hands.observations[self.hands.holding], self.shape))
         mean, std = np.vstack(seen).mean(axis=0), np.vstack(seen).std(axis=0)
-        std[N_MOTION_FEATURES:] = 1  # a fixed scale lets one task's expert start another's
+        std[POSITION], std[N_MOTION_FEATURES:] = POSITION_SCALE, 1  # a skilled hand moves the object more than a random one
         return mean, std
 
     def _features(self) -> np.ndarray:
@@ -105,15 +107,15 @@ class HandTrainer:
 
     def explore(self) -> Rollouts:
         """One noisy episode on each hand."""
-        goals = self.hands.reset()
+        goals = self.hands.reset(keep_share=0.4)  # so that it also practises from where long episodes end up
         starts = self.hands.observations[:, QUATERNION]
-        # Half of the goals are moved nearer, so that holding still is practised from the start.
-        reach = np.minimum(self.rng.uniform(0, 2, (N_HANDS, 1)), 1)
+        # A third of the goals are moved nearer, so that holding still is practised from the start.
+        reach = np.minimum(self.rng.uniform(0, 3, (N_HANDS, 1)), 1)
         goals = starts + reach * (goals - starts)
         goals /= np.linalg.norm(goals, axis=1, keepdims=True)
-        noise = self.rng.uniform(0.05, 0.5, (N_HANDS, 1))
+        noise = self.rng.uniform(0.05, 0.4, (N_HANDS, 1))
         features, quaternions, actions = [self._features()], [starts.astype(np.float32)], []
-        lengths = np.zeros(N_HANDS, int)
+        offsets, lengths = [self.hands.offsets], np.zeros(N_HANDS, int)
         for _ in range(EPISODE_STEPS):
             action = self._act(self.online, features[-1], goals) + noise * self.rng.normal(size=(N_HANDS, N_ACTIONS))
             actions.append(action.clip(-1, 1).astype(np.float32))
@@ -121,7 +123,8 @@ class HandTrainer:
             self.hands.step(actions[-1])
             features.append(self._features())
             quaternions.append(self.hands.observations[:, QUATERNION].astype(np.float32))
-        padded = (np.stack(steps, axis=1) for steps in (features, quaternions, actions))
+            offsets.append(self.hands.offsets)
+        padded = (np.stack(steps, axis=1) for steps in (features, quaternions, offsets, actions))
         return Rollouts._make([*padded, goals.astype(np.float32), np.maximum(lengths, 1)])
 
     def score(self) -> float:
@@ -139,10 +142,10 @@ class HandTrainer:
         actor, critic = self.online["actor"], self.online["critic"]
         polyak = Polyak(self.online, self.target)
         columns = (column.split(BATCH_SIZE) for column in replay.sample(UPDATES_PER_CYCLE * BATCH_SIZE))
-        for update, (inputs, actions, rewards, next_inputs, goes_on) in enumerate(zip(*columns, strict=True)):
+        for update, (inputs, actions, rewards, next_inputs, discounts) in enumerate(zip(*columns, strict=True)):
             next_actions = self.target["actor"](next_inputs).tanh() + TARGET_NOISE * th.randn_like(actions)
             next_q = self.target["critic"](th.hstack([next_inputs, next_actions.clamp(-1, 1)]))
-            error = critic(th.hstack([inputs, actions])) - (rewards + GAMMA * goes_on * next_q)
+            error = critic(th.hstack([inputs, actions])) - (rewards + discounts * next_q)
             self._descend("critic", error.square().mean())
             if update % 2:
                 chosen = actor(inputs).tanh()
@@ -169,11 +172,13 @@ class HandTrainer:
     def adopt(self, weights: Path) -> None:
         """Take over another expert's actor."""
         with np.load(weights) as arrays:
-            self.mean, self.std = arrays["mean"], arrays["std"]
-            for networks in (self.online, self.target):
-                for index, layer in enumerate(cast(_Network, networks["actor"]).layers):
-                    layer.weight.copy_(th.as_tensor(arrays[f"weight{index}"]))
-                    layer.bias.copy_(th.as_tensor(arrays[f"bias{index}"]))
+            layers = cast(_Network, self.online["actor"]).layers
+            for index, layer in enumerate(layers):
+                layer.weight.copy_(th.as_tensor(arrays[f"weight{index}"]))
+                layer.bias.copy_(th.as_tensor(arrays[f"bias{index}"]))
+            self.mean = arrays["mean"]
+            layers[0].weight[:, : len(self.std)] *= th.as_tensor(self.std / arrays["std"])
+        self.target.load_state_dict(self.online.state_dict())
 
     def restore(self, checkpoint: Path) -> None:
         """Go on from where a checkpoint was written."""
@@ -214,5 +219,6 @@ def train_hand_expert(
         trainer.cycle += 1
         if trainer.cycle % CYCLES_PER_CHECKPOINT == 0 or trainer.cycle == n_cycles:
             trainer.save(weights, checkpoint)
+            score = np.mean([trainer.score() for _ in range(SCORING_ROUNDS)])
             minutes = (time.monotonic() - started) / 60
-            print(f"{trainer.cycle * STEPS_PER_CYCLE:>11,} steps {minutes:6.1f} min  score {trainer.score():.1f}", flush=True)
+            print(f"{trainer.cycle * STEPS_PER_CYCLE:>11,} steps {minutes:6.1f} min  score {score:.1f}", flush=True)

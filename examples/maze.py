@@ -22,6 +22,8 @@ METHODS = {
     "GoFAR": (TD3BC_GoFAR, {"net_arch": WIDTHS, "discriminator_arch": WIDTHS}),
     "RWS": (TD3BC_RWS, None),
 }
+# The data never waits at a goal, and a larger alpha lets the critic believe in short cuts through the walls.
+SETTINGS = {"terminate_at_goal": True, "alpha": 1.0, "policy_kwargs": {"net_arch": WIDTHS}}
 TRANSITIONS_PER_CELL = 16
 IS_REACHABLE = np.array([[goal in reachable_from(start) for goal in OPEN_CELLS] for start in OPEN_CELLS])
 START = OPEN_CELLS.index(TOP_RIGHT)
@@ -80,7 +82,7 @@ def main(steps: int, seeds: list[int], picture: Path) -> None:
     for name, (agent, options) in METHODS.items():
         columns = [[], [], []]
         for seed in seeds:
-            settings = {"policy_kwargs": {"net_arch": WIDTHS}, "weighting_kwargs": options, "seed": seed}
+            settings = SETTINGS | {"weighting_kwargs": options, "seed": seed}
             model = agent("MultiInputPolicy", gym.make("StitchMaze-v0"), dataset=data, **settings).learn(steps)
             if model.weighting is not None:
                 weights = cell_weights(model, data)
@@ -95,7 +97,7 @@ def main(steps: int, seeds: list[int], picture: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=8000)
+    parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="the picture shows the first")
     parser.add_argument("--picture", type=Path, default=Path("maze.png"))
     th.set_num_threads(1)

@@ -11,7 +11,9 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  n_timesteps: 60000
+  hindsight_share: 0.9
+  weighting_kwargs:
+    temperature: 0.3
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

@@ -11,7 +11,6 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  n_timesteps: 60000
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

@@ -11,7 +11,7 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  n_timesteps: 60000
+  hindsight_share: 0.9
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

@@ -11,7 +11,9 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  n_timesteps: 60000
+  hindsight_share: 0.9
+  actor_bc_coef: 1.0
+  policy_delay: 1
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

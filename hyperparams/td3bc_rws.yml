@@ -11,7 +11,11 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  n_timesteps: 60000
+  hindsight_share: 0.9
+  alpha: 0.03
+  policy_delay: 1
+  weighting_kwargs:
+    temperature: 0.3
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

@@ -5,15 +5,17 @@ default: &default
 
 FetchPush: &fetch
   <<: *default
+  policy_kwargs:
+    optimizer_kwargs: {weight_decay: 0.0}
 FetchPick: *fetch
 FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  n_timesteps: 60000
   policy_kwargs:
     goal_input: rotation
+    optimizer_kwargs: {weight_decay: 0.0}
 HandBlockParallel: *hand
 HandBlockXYZ: *hand
 HandEggRotate: *hand

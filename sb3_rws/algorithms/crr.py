@@ -26,7 +26,7 @@ class CRR(OfflineAlgorithm):
     weight_type: Annotated[str, one_of("exp", "binary")] = "exp"
     advantage_type: Annotated[str, one_of("mean", "max")] = "mean"
     n_action_samples: Count = 4
-    beta: Positive = 1.0
+    beta: Positive = 0.2
     max_weight: Positive = 20.0
 
     update_order = ("actor", "critic")

@@ -1,6 +1,6 @@
 """GCSL (Ghosh et al. 2021, "Learning to Reach Goals via Iterated Supervised Learning"), on a fixed dataset."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch as th
 
@@ -12,6 +12,8 @@ class GCSL(OfflineAlgorithm):
     """Clones each logged action for the goals that it led to. It trains a critic only for a weighting that needs one."""
 
     hindsight_share = 1.0
+    # On a small dataset, cloning without weight decay reads the action off the state, and ignores new goals.
+    policy_defaults: ClassVar[dict[str, Any]] = {"optimizer_kwargs": {"weight_decay": 1e-3}}
 
     def _policy_defaults(self) -> dict[str, Any]:
         needs_critic = self.weighting is not None and self.weighting.uses_q

@@ -1,6 +1,6 @@
 """GoFAR (Ma et al. 2022, "How Far I'll Go: Offline Goal-Conditioned RL via f-Advantage Regression")."""
 
-from typing import cast
+from typing import Any, ClassVar, cast
 
 import torch as th
 from torch import nn
@@ -28,6 +28,8 @@ class GoFAR(GCSL):
     gradient_penalty: NonNegative = GoFARWeighting.gradient_penalty
     value_learning_rate: Positive = GoFARWeighting.learning_rate
     value_tau: Probability = GoFARWeighting.tau
+
+    policy_defaults: ClassVar[dict[str, Any]] = {}
 
     def build_networks(self) -> dict[str, nn.Module]:
         dual = GoFARWeighting(

@@ -56,7 +56,7 @@ class WGCSL(GCSL):
     rest_weight: Probability = 0.05
     queue_size: Count = 50_000
 
-    policy_defaults: ClassVar[dict[str, Any]] = {"n_critics": 1, "target_actor": True}
+    policy_defaults: ClassVar[dict[str, Any]] = GCSL.policy_defaults | {"n_critics": 1, "target_actor": True}
 
     def build_networks(self) -> dict[str, nn.Module]:
         return {"threshold": RecentQuantile(self.queue_size)}

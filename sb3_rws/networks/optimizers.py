@@ -42,14 +42,15 @@ def apply_gradients(optimizer: th.optim.Optimizer, gradients: Sequence[th.Tensor
     for parameter, gradient in zip(parameters_of(optimizer), gradients, strict=True):
         parameter.grad = gradient
     optimizer.step()
-    optimizer.zero_grad()
 
 
 def descend(optimizer: th.optim.Optimizer, loss: th.Tensor) -> None:
     """One step down ``loss``."""
-    gradients = th.autograd.grad(loss, parameters_of(optimizer), allow_unused=True)
-    # The fused kernel reads memory in order, whatever the strides say.
-    apply_gradients(optimizer, [None if gradient is None else gradient.contiguous() for gradient in gradients])
+    parameters = parameters_of(optimizer)
+    for parameter in parameters:
+        parameter.grad = None
+    loss.backward()
+    apply_gradients(optimizer, [parameter.grad for parameter in parameters])
 
 
 class Polyak:

@@ -48,7 +48,7 @@ class MCQ(OfflineAlgorithm, SAC):
     :param initial_ent_coef: Where the entropy coefficient starts. It is tuned towards an entropy of -1 per action.
     """
 
-    lam: Probability = 0.7
+    lam: Probability = 0.9
     n_action_samples: Count = 10
     vae_arch: Widths = (256, 256)
     initial_ent_coef: Positive = 0.1

@@ -4,14 +4,17 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.experiments.evaluation import TEST_SEED
-from sb3_rws.tasks.catalog import TASKS, task_of
+from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
+from sb3_rws.tasks.experts import BuiltInExpert
 from sb3_rws.zoo import HYPERPARAMS
 
 DEFAULTS: dict[str, Any] = {
@@ -41,7 +44,7 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class Run:
-    """One agent trained once. ``hyperparams`` is complete, so a changed default makes it another run."""
+    """One agent trained once."""
 
     algo: str
     task: str
@@ -55,11 +58,24 @@ class Run:
 
     @property
     def key(self) -> str:
-        """Identifies the run in a results file."""
-        return hashlib.sha256(json.dumps(asdict(self), sort_keys=True).encode()).hexdigest()[:12]
+        """Identifies the run in a results file. A changed default or a new expert makes it another run."""
+        identity = [asdict(self), _class_defaults(self.algo), _expert_of(self.dataset)]
+        return hashlib.sha256(json.dumps(identity, sort_keys=True, default=str).encode()).hexdigest()[:12]
 
     def __str__(self) -> str:
         return " ".join(filter(None, [self.algo, self.variant, self.dataset, f"seed {self.seed}"]))
+
+
+def _class_defaults(algo: str) -> list[dict[str, Any]]:
+    agent = ALGORITHMS[algo]
+    kinds: list[Any] = [kind for kind in (agent, agent.weighting_class) if kind is not None]
+    return [agent.policy_defaults, *({name: getattr(kind, name) for name in kind.setting_rules()} for kind in kinds)]
+
+
+@cache
+def _expert_of(dataset: str) -> str | None:
+    name = None if Path(dataset).exists() else DatasetName.parse(dataset)
+    return None if name is None else BuiltInExpert(name.task).fingerprint
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:
@@ -74,10 +90,8 @@ def _read_yaml(path: Path) -> dict[str, Any]:
 
 def zoo_hyperparams(algo: str, task: str, config: Path | None = None) -> dict[str, Any]:
     """What ``rl_zoo3.train --algo <algo> --env <task>`` would use."""
-    if not (HYPERPARAMS / f"{algo}.yml").is_file():
-        raise ValueError(
-            f"Unknown algorithm '{algo}'. There are: {', '.join(sorted(file.stem for file in HYPERPARAMS.glob('*.yml')))}"
-        )
+    if algo not in ALGORITHMS:
+        raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
     entries = _read_yaml(config or HYPERPARAMS / f"{algo}.yml")
     if task not in entries and "default" not in entries:
         raise ValueError(f"{config} has neither an entry for {task} nor a default")

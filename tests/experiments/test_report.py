@@ -1,11 +1,14 @@
 import csv
 import math
+from pathlib import Path
 
 import pytest
 from matplotlib.image import imread
 
 from sb3_rws.experiments.results import Result, read_results, write_results
+from sb3_rws.experiments.tables import summarise, to_markdown
 
+ROOT = Path(__file__).parents[2]
 SCORES = {
     ("td3bc", "FetchPush"): [10, 11, 12],
     ("td3bc_rws", "FetchPush"): [30, 32, 34],
@@ -50,3 +53,9 @@ def test_a_newer_results_file_asks_for_an_upgrade(results):
     results.write_text(results.read_text().replace(",k,1", ",k,99"))
     with pytest.raises(ValueError, match="version 99; upgrade"):
         read_results(results)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("results/*.csv")), ids=lambda path: path.name)
+def test_the_manuals_tables_are_those_of_the_committed_results(path):
+    page = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
+    assert to_markdown(summarise(read_results(path))).partition("\n\n")[0] in page

@@ -61,6 +61,13 @@ def test_on_dask_a_killed_workers_run_goes_to_the_other(grid_of, tmp_path):
     assert [result.seed for result in read_results(results)] == [0, 1]
 
 
+def test_a_changed_default_makes_another_run(grid_of, monkeypatch):
+    (run,) = read_grid(grid_of())
+    before = run.key
+    monkeypatch.setattr(ALGORITHMS[run.algo].weighting_class, "prior", 0.123)
+    assert run.key != before
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [

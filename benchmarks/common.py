@@ -34,9 +34,9 @@ def timed(work: Callable[[int], Any]) -> Contender:
 
 
 def race(contenders: Mapping[str, Contender], repeats: int, rounds: int) -> dict[str, float]:
-    """Median milliseconds per repeat. The contenders take turns, so a busy moment hits them all; a first round warms up."""
+    """Mean milliseconds per repeat. The contenders take turns, so a busy moment hits them all; a first round warms up."""
     times = [{name: contender(repeats) for name, contender in contenders.items()} for _ in range(1 + rounds)]
-    return {name: 1000 * statistics.median(turn[name] for turn in times[1:]) / repeats for name in contenders}
+    return {name: 1000 * statistics.fmean(turn[name] for turn in times[1:]) / repeats for name in contenders}
 
 
 def task_data(task: str, n_transitions: int = 10_000) -> GoalDataset:

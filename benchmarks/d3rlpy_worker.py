@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
-with contextlib.redirect_stdout(io.StringIO()):
+with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
     import d3rlpy
     from d3rlpy.models import VectorEncoderFactory
 

@@ -18,6 +18,7 @@ from sb3_rws import GoalDataset
 from sb3_rws.algorithms import ALGORITHMS
 
 PEERS = ("TD3BC", "ReBRAC", "IQL", "CRR")
+DEFAULT_ALGOS = [f"{name.lower()}{suffix}" for name in PEERS for suffix in ("", "_rws")]
 SB3, PRODUCTS = "SB3 TD3 with HER", "matrix products of TD3BC"
 RATIOS = [
     (SB3, "TD3BC_RWS"),
@@ -90,10 +91,10 @@ def measure(task: str, arguments: argparse.Namespace) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--d3rlpy-python", type=Path, help="a Python that has d3rlpy (default: leave d3rlpy out)")
-    parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=list(ALGORITHMS), metavar="NAME")
+    parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=DEFAULT_ALGOS, metavar="NAME")
     parser.add_argument("--tasks", nargs="+", default=TASKS)
     parser.add_argument("--steps", type=int, default=32, help="per turn")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=20)
     arguments = parser.parse_args()
     use_one_thread()
     columns = [measure(task, arguments) for task in arguments.tasks]

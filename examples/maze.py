@@ -43,10 +43,11 @@ def cell_weights(model: OfflineAlgorithm, data: GoalDataset) -> np.ndarray:
 
 def stitching_success(model: OfflineAlgorithm) -> float:
     """The share of episodes that reach the goal, over all pairs that no single route connects."""
-    envs = gym.make_vec("StitchMaze-v0", len(stitching_pairs()), "sync").envs
+    pairs = stitching_pairs()
+    envs = [gym.make("StitchMaze-v0") for _ in pairs]
     observations = [
         env.reset(seed=seed, options={"start": start, "goal": goal})[0]
-        for seed, (env, (start, goal)) in enumerate(zip(envs, stitching_pairs(), strict=True))
+        for seed, (env, (start, goal)) in enumerate(zip(envs, pairs, strict=True))
     ]
     has_reached = np.zeros(len(envs), dtype=bool)
     for _ in range(envs[0].spec.max_episode_steps):

@@ -8,21 +8,20 @@ import threading
 import time
 from dataclasses import asdict
 
+import torch as th
+from stable_baselines3.common.utils import LinearSchedule
+
+from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.experiments.callbacks import ScoreCallback
+from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result
+from sb3_rws.loading import load_dataset
+from sb3_rws.tasks.registration import make_env
 
 
 def train_and_score(run: Run) -> Result:
     """Do the run in this process, on one thread."""
-    import torch as th
-    from stable_baselines3.common.utils import LinearSchedule
-
-    from sb3_rws.algorithms import ALGORITHMS
-    from sb3_rws.experiments.callbacks import ScoreCallback
-    from sb3_rws.experiments.evaluation import evaluate
-    from sb3_rws.loading import load_dataset
-    from sb3_rws.tasks.registration import make_env
-
     th.set_num_threads(1)
     arguments = dict(run.hyperparams)
     steps = int(arguments.pop("n_timesteps"))

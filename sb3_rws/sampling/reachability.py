@@ -36,7 +36,7 @@ class WeightCollapseWarning(UserWarning):
 def pu_gradient(logits: th.Tensor, shares: th.Tensor, prior: float, loss: str) -> th.Tensor:
     """
     The gradient, for each logit, of what Kiryo et al. (2017) descend: ``positive risk + negative risk``, or
-    ``-negative risk`` when that has fallen below zero. It is written out, since autograd would triple the cost of RWS.
+    ``-negative risk`` when that has fallen below zero. It is written out, which costs less than autograd does.
 
         positive risk = prior * mean over P of cost(-logit)
         negative risk = mean over U of cost(logit) - prior * mean over P of cost(logit)

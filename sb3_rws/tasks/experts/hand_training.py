@@ -196,7 +196,7 @@ def train_hand_expert(
     Train for ``steps`` simulator steps. A checkpoint beside ``weights`` lets a stopped run go on.
 
     :param start_from: Another expert's weights, as a warm start.
-    :param polish: Move the actor slowly, so that an expert which is good already only gets better.
+    :param polish: Move the actor slowly, which suits an expert that is good already.
     """
     th.set_num_threads(1)
     n_cycles = max(steps // STEPS_PER_CYCLE, 1)
@@ -209,13 +209,14 @@ def train_hand_expert(
     replay = HandReplay(trainer.explore(), REPLAY_EPISODES, trainer.rng)
     for _ in range(n_cycles // 50):  # the critic would overfit a near-empty memory
         replay.add(trainer.explore())
+    actor_share = POLISH_SHARE if polish else 1.0
     started = time.monotonic()
     while trainer.cycle < n_cycles:
         replay.add(trainer.explore())
         rate = float(np.interp(trainer.cycle / n_cycles, (0.3, 1), LEARNING_RATES))
         # An adopted actor waits until the new critic knows enough to guide it.
-        actor_share = 0.0 if start_from and trainer.cycle < WARM_UP_CYCLES else POLISH_SHARE if polish else 1.0
-        trainer.learn_from(replay, actor_share * rate, rate)
+        actor_waits = start_from is not None and trainer.cycle < WARM_UP_CYCLES
+        trainer.learn_from(replay, 0.0 if actor_waits else actor_share * rate, rate)
         trainer.cycle += 1
         if trainer.cycle % CYCLES_PER_CHECKPOINT == 0 or trainer.cycle == n_cycles:
             trainer.save(weights, checkpoint)

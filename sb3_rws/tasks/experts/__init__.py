@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.experts import fetch, hand
 from sb3_rws.tasks.rollouts import Policy
 
 FOLDER = Path(__file__).parent
@@ -59,8 +60,6 @@ class BuiltInExpert:
         )
 
     def load(self) -> Policy:
-        from sb3_rws.tasks.experts import fetch, hand  # SciPy is slow to import
-
         if shape := TASKS[self.task].shape:
             return hand.HandExpert(self._weights, shape)
         return {"FetchPush": fetch.push, "FetchPick": fetch.pick_and_place}[self.task]

@@ -58,18 +58,22 @@ class Run:
 
     @property
     def key(self) -> str:
-        """Identifies the run in a results file. A changed default or a new expert makes it another run."""
-        identity = [asdict(self), _class_defaults(self.algo), _expert_of(self.dataset)]
-        return hashlib.sha256(json.dumps(identity, sort_keys=True, default=str).encode()).hexdigest()[:12]
+        """Identifies the run in a results file. A new expert, or a change to a default that it uses, makes it another run."""
+        settings = _merged(_class_defaults(self.algo), self.hyperparams)
+        identity = json.dumps([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)], default=str)
+        canonical = json.dumps(json.loads(identity, parse_int=float), sort_keys=True)  # 10 and 10.0 are one setting
+        return hashlib.sha256(canonical.encode()).hexdigest()[:12]
 
     def __str__(self) -> str:
         return " ".join(filter(None, [self.algo, self.variant, self.dataset, f"seed {self.seed}"]))
 
 
-def _class_defaults(algo: str) -> list[dict[str, Any]]:
+def _class_defaults(algo: str) -> dict[str, Any]:
+    def of(kind: Any) -> dict[str, Any]:
+        return {name: getattr(kind, name) for name in kind.setting_rules()} if kind else {}
+
     agent = ALGORITHMS[algo]
-    kinds: list[Any] = [kind for kind in (agent, agent.weighting_class) if kind is not None]
-    return [agent.policy_defaults, *({name: getattr(kind, name) for name in kind.setting_rules()} for kind in kinds)]
+    return of(agent) | {"policy_kwargs": agent.policy_defaults, "weighting_kwargs": of(agent.weighting_class)}
 
 
 @cache

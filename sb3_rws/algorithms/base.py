@@ -162,15 +162,17 @@ class OfflineAlgorithm(OfflineLoop, DatasetUser, SafeSaving, Configurable):
 
     def one_step_return(self, batch: Batch) -> th.Tensor:
         """``r + gamma V(s', g)``."""
-        return th.addcmul(batch.rewards, 1 - batch.dones, self.next_value(batch), value=self.gamma)
+        next_value = self.next_value(batch)
+        return batch.rewards.add(
+            (1 - batch.dones) * next_value if batch.table.terminate_at_goal else next_value, alpha=self.gamma
+        )
 
     def critic_loss(self, batch: Batch) -> th.Tensor:
         """The squared TD error, summed over the critics."""
         with th.no_grad():
             target = self.td_target(batch)
-        return self.weighted_mean(
-            "critic", batch, (th.cat(self.logged_q(batch), dim=1) - target).square().sum(dim=1, keepdim=True)
-        )
+        errors = th.cat(self.logged_q(batch), dim=1) - target
+        return self.weighted_mean("critic", batch, (errors * errors).sum(dim=1, keepdim=True))
 
     def weighted_mean(self, term: str, batch: Batch, losses: th.Tensor) -> th.Tensor:
         """The mean of per-transition ``losses``, with the batch's weights if the weighting applies to ``term``."""

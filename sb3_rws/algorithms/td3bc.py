@@ -26,10 +26,8 @@ class OfflineTD3(OfflineAlgorithm, TD3):
     target_noise_clip: NonNegative = 0.5
 
     def smoothed_next_actions(self, batch: Batch) -> th.Tensor:
-        noise = self.target_policy_noise * batch.normal(*batch.actions.shape)
-        return (self.actor_target(batch.next_inputs) + noise.clamp(-self.target_noise_clip, self.target_noise_clip)).clamp(
-            -1, 1
-        )
+        noise, limit = self.target_policy_noise * batch.normal(*batch.actions.shape), self.target_noise_clip
+        return (self.actor_target(batch.next_inputs) + noise.clamp(-limit, limit)).clamp(-1, 1)
 
     def next_value(self, batch: Batch) -> th.Tensor:
         return smallest(self.critic_target(batch.next_inputs, self.smoothed_next_actions(batch)))

@@ -7,11 +7,11 @@ import torch as th
 from torch import nn
 from torch.nn import functional as F
 
-# MKL, torch's default, is the faster library on Intel's CPUs, and oneDNN on AMD's.
+# MKL, torch's default, is the faster library on Intel's CPUs, and oneDNN for large products on AMD's.
 _CPU: Any = getattr(th.cpu, "get_capabilities", dict)()
 PREFER_ONEDNN = "AMD" in _CPU.get("cpu_name", "") and th.backends.mkldnn.is_available()
 # Below this many multiplications, a call to oneDNN costs more than it saves.
-ONEDNN_MIN_WORK = 2**21
+ONEDNN_MIN_WORK = 2**23
 
 _relu_backward = th.ops.aten.threshold_backward.grad_input
 _layer_norm_backward = th.ops.aten.native_layer_norm_backward.default
@@ -63,7 +63,7 @@ class _WholePass(th.autograd.Function):
                 continue
             bias, weight = parameters.pop(), parameters.pop()
             if isinstance(layer, nn.Linear):
-                own = [_linear(gradient.t(), noted.t()), gradient.sum(0)] if learns else [None, None]
+                own = [gradient.t().mm(noted), gradient.sum(0)] if learns else [None, None]
                 gradient = _linear(gradient, weight.t()) if parameters or to_inputs else None
             else:
                 gradient, *own = _layer_norm_backward(gradient, *noted, weight, bias, [True, learns, learns])

@@ -21,10 +21,13 @@ class QuickAdam(th.optim.Adam):
         states = [self.state[parameter] for parameter in group["params"]]
         if not (self._is_plain and len(self.param_groups) == 1 and all(states)) or any(one is None for one in gradients):
             return False
+        if states[0]["step"]._base is None:  # as views of one tensor, the step counts rise in one call
+            for state, count in zip(states, th.stack([state["step"] for state in states]), strict=True):
+                state["step"] = count
         means, squares, counts = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "step"))
         settings = {name: group[name] for name in ("lr", "eps", "weight_decay", "amsgrad", "maximize")}
         with th.no_grad():
-            th._foreach_add_(counts, [th.ones_like(counts[0])] * len(counts))
+            counts[0]._base.add_(1)
             beta1, beta2 = group["betas"]
             th._fused_adam_(group["params"], list(gradients), means, squares, [], counts, beta1=beta1, beta2=beta2, **settings)
         return True

@@ -1,8 +1,8 @@
 """What losses and weightings see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch as th
@@ -16,12 +16,28 @@ Owner = TypeVar("Owner")
 Rows = slice | np.ndarray
 
 
+class Part(NamedTuple):
+    """One of the equal parts of a batch."""
+
+    position: int
+    size: int
+
+
 def _select(whole: Any, rows: Rows) -> Any:
     if isinstance(whole, dict):
         return {key: values[rows] for key, values in whole.items()}
     if isinstance(whole, Draw):
         return Draw._make(values[rows] for values in whole)
     return whole[rows]
+
+
+def _split(whole: Any, size: int) -> Sequence[Any]:
+    if isinstance(whole, th.Tensor):
+        return whole.unsafe_split(size)  # unlike those of split(), these views may be changed in place, as slices may
+    if isinstance(whole, dict):
+        return [dict(zip(whole, parts, strict=True)) for parts in zip(*(_split(v, size) for v in whole.values()), strict=True)]
+    n_rows = len(whole.kinds if isinstance(whole, Draw) else whole)
+    return [_select(whole, slice(start, start + size)) for start in range(0, n_rows, size)]
 
 
 def _column(compute: Callable[["Batch"], Value]) -> "cached_property[Value]":
@@ -32,7 +48,7 @@ def _column(compute: Callable[["Batch"], Value]) -> "cached_property[Value]":
         if batch._cut_from is None:
             return compute(batch)
         block, rows = batch._cut_from
-        return cast(Value, _select(getattr(block, compute.__name__), rows))
+        return cast(Value, block._cut(compute.__name__, rows))
 
     return cached_property(get)
 
@@ -61,12 +77,20 @@ class Batch:
     #: Importance weights, or None when all transitions count the same.
     weights: th.Tensor | None = None
 
-    def __init__(self, table: TransitionTable, draw: Draw | None, cut_from: "tuple[Batch, Rows] | None" = None) -> None:
+    def __init__(self, table: TransitionTable, draw: Draw | None, cut_from: "tuple[Batch, Rows | Part] | None" = None) -> None:
         self.table, self._draw, self._cut_from = table, draw, cut_from
         self._shared: dict[Any, Any] = {}
 
-    def __getitem__(self, rows: Rows) -> "Batch":
+    def __getitem__(self, rows: Rows | Part) -> "Batch":
         return Batch(self.table, None, cut_from=(self, rows))
+
+    def _cut(self, column: str, rows: Rows | Part) -> Any:
+        if not isinstance(rows, Part):
+            return _select(getattr(self, column), rows)
+        key = (column, rows.size)
+        if key not in self._shared:  # all parts at once, which costs less than a slice for each
+            self._shared[key] = _split(getattr(self, column), rows.size)
+        return self._shared[key][rows.position]
 
     def __len__(self) -> int:
         return len(self.kinds)

@@ -58,9 +58,10 @@ class GoalSampler:
 
     def relabel(self, rng: np.random.Generator, transitions: np.ndarray, mix: GoalMix) -> Draw:
         """Draw goals for the given transitions."""
-        episodes = self.episode_of[transitions]
-        future_states = rng.integers(transitions + episodes + 1, self.last_states[episodes], endpoint=True)
+        episodes = self.episode_of[transitions].astype(np.int64)
+        states, (how_far, chance) = transitions + episodes, rng.random((2, len(transitions)))
+        # Scaling a uniform number is much quicker than integers() with a bound for each row.
+        future_states = states + 1 + (how_far * (self.last_states[episodes] - states)).astype(np.int64)
         random_states = rng.integers(self.last_states[-1], size=len(transitions), endpoint=True)
-        chance = rng.random(len(transitions))
-        kinds = np.where(chance < mix.hindsight, HINDSIGHT, np.where(chance < mix.hindsight + mix.logged, LOGGED, RANDOM))
+        kinds = np.add(chance >= mix.hindsight, chance >= mix.hindsight + mix.logged, dtype=np.int64)  # in the kinds' order
         return Draw(transitions, episodes, future_states, random_states, kinds)

@@ -2,53 +2,28 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
 import torch as th
 from torch import nn
-from torch.nn import functional as F
 
 from sb3_rws.networks.optimizers import apply_gradients
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, RANDOM
+from sb3_rws.sampling.pu_learning import PU_LOSSES, lean, pu_gradient
 from sb3_rws.sampling.weighting import QFunction, Sizes, Weighting, mean_one
 from sb3_rws.settings import Count, Flag, Fraction, Positive, one_of
 
-Elementwise = Callable[[th.Tensor], th.Tensor]
-
-# The cost of a logit when the label is negative, and its derivative. The mirror image is the cost for a positive.
-PU_LOSSES: dict[str, tuple[Elementwise, Elementwise]] = {
-    "sigmoid": (th.sigmoid, lambda logits: (scores := logits.sigmoid()).addcmul(scores, scores, value=-1)),
-    "log": (F.softplus, th.sigmoid),
-}
 STATISTICS_RATE = 0.1
-MIN_SHARE_TO_REUSE = 1 / 8
+MIN_SHARE_TO_REUSE = 1 / 16
+MIN_STD = 1e-6
 COLLAPSED_STD = 0.02
 WARM_UP_UPDATES = 100
 
 
 class WeightCollapseWarning(UserWarning):
     """The weights are all but equal, so RWS is having no effect."""
-
-
-def pu_gradient(logits: th.Tensor, shares: th.Tensor, prior: float, loss: str) -> th.Tensor:
-    """
-    The gradient, for each logit, of what Kiryo et al. (2017) descend: ``positive risk + negative risk``, or
-    ``-negative risk`` when that has fallen below zero. It is written out, which costs less than autograd does.
-
-        positive risk = prior * mean over P of cost(-logit)
-        negative risk = mean over U of cost(logit) - prior * mean over P of cost(logit)
-
-    :param shares: Two rows, which turn a sum over the logits into the mean over P and over U.
-    """
-    cost, slope = PU_LOSSES[loss]
-    positive, unlabeled = shares
-    negative = unlabeled.sub(positive, alpha=prior)
-    of_negative_risk = negative * slope(logits)
-    of_both = of_negative_risk.addcmul(positive, slope(-logits), value=-prior)
-    return th.where(negative.dot(cost(logits)).signbit(), -of_negative_risk, of_both)
 
 
 class ReachabilityWeighting(Weighting):
@@ -95,17 +70,18 @@ class ReachabilityWeighting(Weighting):
         log_others = self.scores(th.stack([q(other) for other in others])) / self.temperature
         return (log_weights - log_others.logsumexp(dim=0) + math.log(len(others))).exp()
 
-    @th.no_grad()
     def update(self, batch: Batch, q: QFunction) -> None:
         values, shares = self._labelled_values(batch, q)
         if shares is None or self.optimizer is None:
             return
-        std, mean = th.std_mean(values, correction=0)
-        self.q_mean.lerp_(mean, STATISTICS_RATE)
-        self.q_std.lerp_(std.clamp_(min=1e-6), STATISTICS_RATE)
-        standardised = (values - self.q_mean).div_(self.q_std)
-        gradient = pu_gradient(self.intercept.addcmul(self.slope, standardised), shares, self.prior, self.pu_loss)
-        apply_gradients(self.optimizer, [gradient.dot(standardised)[None], gradient.sum(0, keepdim=True)])
+        values, mean, std, slope, intercept = map(lean, (values, self.q_mean, self.q_std, self.slope, self.intercept))
+        batch_mean = values.sum() / len(values)
+        deviations = values - batch_mean
+        mean += STATISTICS_RATE * (batch_mean - mean)
+        std += STATISTICS_RATE * ((deviations @ deviations / len(values) + MIN_STD**2) ** 0.5 - std)
+        standardised = (values - mean) / std
+        gradient = pu_gradient(slope * standardised + intercept, lean(shares), self.prior, self.pu_loss)
+        apply_gradients(self.optimizer, [th.as_tensor(part[None]) for part in (gradient @ standardised, gradient.sum())])
 
     def _labelled_values(self, batch: Batch, q: QFunction) -> tuple[th.Tensor, th.Tensor | None]:
         """
@@ -120,8 +96,10 @@ class ReachabilityWeighting(Weighting):
         members = np.concatenate([part.kinds for part in parts]) == [[HINDSIGHT], [RANDOM]]
         if self.skip_reached:
             members[0] &= ~np.concatenate([part.reached for part in parts])
-        values, counts = th.cat([q(part) for part in parts]).view(-1), members.sum(axis=1, keepdims=True)
-        return values, batch.table.tensor(members / counts) if counts.all() else None
+        with th.no_grad():
+            values = th.cat([q(part) for part in parts]).view(-1)
+        counts = members.sum(axis=1, keepdims=True)
+        return values, batch.table.tensor(np.divide(members, counts, dtype=np.float32)) if counts.all() else None
 
     def report(self, batch: Batch, q: QFunction, n_updates: int) -> dict[str, float]:
         values, shares = self._labelled_values(batch, q)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.batch import Batch, Part
 from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.sampling.table import TransitionTable
 
-BLOCK_ROWS = 4096
+BLOCK_ROWS = 16_384
 
 
 class BatchStream:
@@ -29,4 +29,4 @@ class BatchStream:
                 Batch(self.table, self.table.sampler.uniform(rng, per_block * size, self.mix)),
             )
         self.table.generator.manual_seed(self.seed + number)
-        return self._block[1][position * size : (position + 1) * size]
+        return self._block[1][Part(position, size)]

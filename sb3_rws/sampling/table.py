@@ -38,6 +38,7 @@ class TransitionTable:
         self.shapes = {key: get_obs_shape(space) for key, space in observation_space.items()}
         low, high = action_space.low.ravel().astype(float), action_space.high.ravel().astype(float)
         self.action_centre, self.action_radius = self.tensor((high + low) / 2), self.tensor((high - low) / 2)
+        self._has_unit_bounds = bool((low == -1).all() and (high == 1).all())
 
     def tensor(self, values: np.ndarray) -> th.Tensor:
         """``values`` as float32 on the device."""
@@ -60,7 +61,8 @@ class TransitionTable:
 
     def actions(self, transitions: np.ndarray) -> th.Tensor:
         """Logged actions, scaled to [-1, 1]."""
-        return self.tensor(self.rows("action", transitions)).sub_(self.action_centre).div_(self.action_radius).clamp_(-1, 1)
+        actions = self.tensor(self.rows("action", transitions))
+        return (actions if self._has_unit_bounds else actions.sub_(self.action_centre).div_(self.action_radius)).clamp_(-1, 1)
 
     def goals(self, draw: Draw) -> np.ndarray:
         """The goal of the chosen kind for each transition."""

@@ -10,6 +10,7 @@ from torch import nn
 from agents import small
 from sb3_rws import TD3BC_RWS
 from sb3_rws.networks import layers
+from sb3_rws.sampling import stream
 from sb3_rws.sampling.batch import Batch
 
 
@@ -64,6 +65,7 @@ def test_the_tuned_step_matches_a_plain_one(data, monkeypatch, onednn):
         pytest.skip("this torch has no oneDNN")
     monkeypatch.setattr(layers, "PREFER_ONEDNN", onednn)
     monkeypatch.setattr(layers, "ONEDNN_MIN_WORK", 0)
+    monkeypatch.setattr(stream, "BLOCK_ROWS", 4096)
     model = small(TD3BC_RWS, data, batch_size=512)
     plain, buffer = PlainTD3BCWithRWS(model), model.replay_buffer
     for number in range(20):  # past the end of a block of batches

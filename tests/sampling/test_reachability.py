@@ -10,7 +10,9 @@ import by_hand
 from agents import small
 from sb3_rws import TD3BC_RWS, GoalDataset, ReachabilityWeighting
 from sb3_rws.experiments.statistics import area_under_curve
-from sb3_rws.sampling.reachability import WeightCollapseWarning, pu_gradient
+from sb3_rws.sampling import reachability
+from sb3_rws.sampling.pu_learning import pu_gradient
+from sb3_rws.sampling.reachability import WeightCollapseWarning
 from toys import point_dataset
 
 
@@ -119,3 +121,11 @@ def test_goals_on_another_island_are_out_of_reach():
 def test_uniform_weights_raise_a_warning(data):
     with pytest.warns(WeightCollapseWarning, match="collapsed to uniform"):
         small(TD3BC_RWS, data, weighting_kwargs={"temperature": 1000.0}).learn(100)
+
+
+@pytest.mark.parametrize("pu_loss", ["sigmoid", "log"])
+def test_the_classifier_learns_the_same_on_tensors_as_on_numpy_views(data, monkeypatch, pu_loss):
+    """A GPU takes the way through tensors."""
+    on_views = trained(data, pu_loss=pu_loss)[1]
+    monkeypatch.setattr(reachability, "lean", th.detach)
+    th.testing.assert_close(trained(data, pu_loss=pu_loss)[1].state_dict(), on_views.state_dict(), rtol=0, atol=1e-3)

@@ -7,21 +7,14 @@ import torch as th
 from torch import nn
 from torch.nn import functional as F
 
-# MKL, torch's default, is the faster library on Intel's CPUs, and oneDNN for large products on AMD's.
-_CPU: Any = getattr(th.cpu, "get_capabilities", dict)()
-PREFER_ONEDNN = "AMD" in _CPU.get("cpu_name", "") and th.backends.mkldnn.is_available()
-# Below this many multiplications, a call to oneDNN costs more than it saves.
-ONEDNN_MIN_WORK = 2**23
-
 _relu_backward = th.ops.aten.threshold_backward.grad_input
 _layer_norm_backward = th.ops.aten.native_layer_norm_backward.default
 
 
-def _linear(inputs: th.Tensor, weight: th.Tensor, bias: th.Tensor | None = None) -> th.Tensor:
-    is_large = PREFER_ONEDNN and inputs.numel() * weight.shape[0] >= ONEDNN_MIN_WORK
-    if is_large and inputs.is_cpu and inputs.dtype == th.float32 and th.backends.mkldnn.enabled:
-        return th.ops.mkldnn._linear_pointwise.default(inputs, weight, bias, "none", [], "")
-    return F.linear(inputs, weight, bias)
+def _weight_gradient(gradient: th.Tensor, inputs: th.Tensor) -> th.Tensor:
+    if inputs.shape[1] < gradient.shape[1]:  # a product is quicker when its result is wide than when it is tall
+        return inputs.t().mm(gradient).t()
+    return gradient.t().mm(inputs)
 
 
 def _forward(network: Iterable[Any], values: th.Tensor, tape: list[Any]) -> th.Tensor:
@@ -33,7 +26,7 @@ def _forward(network: Iterable[Any], values: th.Tensor, tape: list[Any]) -> th.T
         weight, bias = layer._parameters.values()  # quicker than by attribute
         if isinstance(layer, nn.Linear):
             tape.append(values)
-            values = _linear(values, weight, bias)
+            values = F.linear(values, weight, bias)
         else:
             normalised, *statistics = th.native_layer_norm(values, values.shape[1:], weight, bias, layer.eps)
             tape.append((values, values.shape[1:], *statistics))
@@ -63,8 +56,8 @@ class _WholePass(th.autograd.Function):
                 continue
             bias, weight = parameters.pop(), parameters.pop()
             if isinstance(layer, nn.Linear):
-                own = [gradient.t().mm(noted), gradient.sum(0)] if learns else [None, None]
-                gradient = _linear(gradient, weight.t()) if parameters or to_inputs else None
+                own = [_weight_gradient(gradient, noted), gradient.sum(0)] if learns else [None, None]
+                gradient = gradient.mm(weight) if parameters or to_inputs else None
             else:
                 gradient, *own = _layer_norm_backward(gradient, *noted, weight, bias, [True, learns, learns])
             gradients[:0] = own

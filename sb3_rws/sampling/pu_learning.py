@@ -1,28 +1,35 @@
 """Positive-unlabeled learning (Kiryo et al. 2017), on tensors or NumPy arrays alike."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch as th
 
-Elementwise = Callable[[Any], Any]
+#: A NumPy array or a tensor.
+Vector: TypeAlias = Any
+Elementwise = Callable[[Vector], Vector]
 
 
-def lean(tensor: th.Tensor) -> Any:
+def lean(tensor: th.Tensor) -> Vector:
     """A NumPy view on the CPU, where a call on a few hundred numbers costs a fraction of torch's. Else the tensor."""
     return tensor.numpy(force=True) if tensor.is_cpu else tensor.detach()
 
 
-def _library(values: Any) -> Any:
+def like(other: Vector, values: np.ndarray) -> Vector:
+    """``values`` in the library and on the device of ``other``."""
+    return th.as_tensor(values, device=other.device) if isinstance(other, th.Tensor) else values
+
+
+def _library(values: Vector) -> Any:
     return th if isinstance(values, th.Tensor) else np
 
 
-def _softplus(logits: Any) -> Any:
+def _softplus(logits: Vector) -> Vector:
     return _library(logits).logaddexp(logits, 0 * logits)
 
 
-def _sigmoid(logits: Any) -> Any:
+def _sigmoid(logits: Vector) -> Vector:
     return 1 / (1 + _library(logits).exp(-logits.clip(min=-80)))  # the clip keeps float32 finite
 
 
@@ -33,7 +40,7 @@ PU_LOSSES: dict[str, tuple[Elementwise, Elementwise]] = {
 }
 
 
-def pu_gradient(logits: Any, shares: Any, prior: float, loss: str) -> Any:
+def pu_gradient(logits: Vector, shares: Vector, prior: float, loss: str) -> Vector:
     """
     The gradient, for each logit, of what Kiryo et al. descend: ``positive risk + negative risk``, or
     ``-negative risk`` when that has fallen below zero. It is written out, which costs less than autograd does.

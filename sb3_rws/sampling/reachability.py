@@ -11,7 +11,7 @@ from torch import nn
 from sb3_rws.networks.optimizers import apply_gradients
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, RANDOM
-from sb3_rws.sampling.pu_learning import PU_LOSSES, lean, pu_gradient
+from sb3_rws.sampling.pu_learning import PU_LOSSES, Vector, lean, like, pu_gradient
 from sb3_rws.sampling.weighting import QFunction, Sizes, Weighting, mean_one
 from sb3_rws.settings import Count, Flag, Fraction, Positive, one_of
 
@@ -70,20 +70,21 @@ class ReachabilityWeighting(Weighting):
         log_others = self.scores(th.stack([q(other) for other in others])) / self.temperature
         return (log_weights - log_others.logsumexp(dim=0) + math.log(len(others))).exp()
 
+    @th.no_grad()
     def update(self, batch: Batch, q: QFunction) -> None:
         values, shares = self._labelled_values(batch, q)
         if shares is None or self.optimizer is None:
             return
-        values, mean, std, slope, intercept = map(lean, (values, self.q_mean, self.q_std, self.slope, self.intercept))
+        mean, std, slope, intercept = map(lean, (self.q_mean, self.q_std, self.slope, self.intercept))
         batch_mean = values.sum() / len(values)
         deviations = values - batch_mean
         mean += STATISTICS_RATE * (batch_mean - mean)
         std += STATISTICS_RATE * ((deviations @ deviations / len(values) + MIN_STD**2) ** 0.5 - std)
         standardised = (values - mean) / std
-        gradient = pu_gradient(slope * standardised + intercept, lean(shares), self.prior, self.pu_loss)
+        gradient = pu_gradient(slope * standardised + intercept, shares, self.prior, self.pu_loss)
         apply_gradients(self.optimizer, [th.as_tensor(part[None]) for part in (gradient @ standardised, gradient.sum())])
 
-    def _labelled_values(self, batch: Batch, q: QFunction) -> tuple[th.Tensor, th.Tensor | None]:
+    def _labelled_values(self, batch: Batch, q: QFunction) -> tuple[Vector, Vector | None]:
         """
         Q-values, and the ``shares`` of :func:`pu_gradient`, or None if there is no positive. They are the batch's own,
         which the critic computes anyway, with more goals of a kind that it has too few of.
@@ -96,14 +97,14 @@ class ReachabilityWeighting(Weighting):
         members = np.concatenate([part.kinds for part in parts]) == [[HINDSIGHT], [RANDOM]]
         if self.skip_reached:
             members[0] &= ~np.concatenate([part.reached for part in parts])
-        with th.no_grad():
-            values = th.cat([q(part) for part in parts]).view(-1)
-        counts = members.sum(axis=1, keepdims=True)
-        return values, batch.table.tensor(np.divide(members, counts, dtype=np.float32)) if counts.all() else None
+        values = lean(th.cat([q(part) for part in parts]) if len(parts) > 1 else q(batch))[:, 0]
+        counts = members.sum(axis=1, keepdims=True, dtype=np.float32)
+        return values, like(values, members / counts) if counts.all() else None
 
     def report(self, batch: Batch, q: QFunction, n_updates: int) -> dict[str, float]:
         values, shares = self._labelled_values(batch, q)
-        positive, unlabeled = (math.nan, math.nan) if shares is None else (shares @ self.scores(values)).tolist()
+        scores = lean(self.scores(th.as_tensor(values)))
+        positive, unlabeled = (math.nan, math.nan) if shares is None else (shares @ scores).tolist()
         if n_updates >= WARM_UP_UPDATES and not self._has_warned and self.weights(batch, q).std() < COLLAPSED_STD:
             self._has_warned = True
             warnings.warn(

@@ -59,12 +59,7 @@ class PlainTD3BCWithRWS:
             polyak_update(self.critics.parameters(), self.critic_targets.parameters(), 0.02)
 
 
-@pytest.mark.parametrize("onednn", [False, True])
-def test_the_tuned_step_matches_a_plain_one(data, monkeypatch, onednn):
-    if onednn and not th.backends.mkldnn.is_available():
-        pytest.skip("this torch has no oneDNN")
-    monkeypatch.setattr(layers, "PREFER_ONEDNN", onednn)
-    monkeypatch.setattr(layers, "ONEDNN_MIN_WORK", 0)
+def test_the_tuned_step_matches_a_plain_one(data, monkeypatch):
     monkeypatch.setattr(stream, "BLOCK_ROWS", 4096)
     model = small(TD3BC_RWS, data, batch_size=512)
     plain, buffer = PlainTD3BCWithRWS(model), model.replay_buffer

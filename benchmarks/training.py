@@ -16,6 +16,7 @@ from common import BATCH_SIZE, NET_ARCH, TASKS, Contender, print_table, race, ta
 
 from sb3_rws import GoalDataset
 from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.networks.products import linear, weight_gradient
 
 PEERS = ("TD3BC", "ReBRAC", "IQL", "CRR")
 DEFAULT_ALGOS = [f"{name.lower()}{suffix}" for name in PEERS for suffix in ("", "_rws")]
@@ -30,16 +31,17 @@ RATIOS = [
 
 
 def matrix_products(n_inputs: int, n_actions: int) -> Contender:
-    """Every product of a TD3+BC step, into memory that is already allocated, and nothing else."""
+    """Every product of a TD3+BC step, by the library that our agents use, and nothing else."""
     actor, critic = (
         list(pairwise([size, *NET_ARCH, outputs])) for size, outputs in [(n_inputs, n_actions), (n_inputs + n_actions, 1)]
     )
 
     def products(forward: list[tuple[int, int]], to_weights: list[tuple[int, int]], to_inputs: list[tuple[int, int]]) -> list:
-        operands = [(th.randn(BATCH_SIZE, m), th.randn(n, m).T) for m, n in forward]
-        operands += [(th.randn(BATCH_SIZE, n).T, th.randn(BATCH_SIZE, m)) for m, n in to_weights]
-        operands += [(th.randn(BATCH_SIZE, n), th.randn(n, m)) for m, n in to_inputs]
-        return [partial(th.mm, left, right, out=left @ right) for left, right in operands]
+        return [
+            *(partial(linear, th.randn(BATCH_SIZE, m), th.randn(n, m)) for m, n in forward),
+            *(partial(weight_gradient, th.randn(BATCH_SIZE, n), th.randn(BATCH_SIZE, m)) for m, n in to_weights),
+            *(partial(linear, th.randn(BATCH_SIZE, n), th.randn(n, m).T) for m, n in to_inputs),
+        ]
 
     critic_step = products(actor + 4 * critic, 2 * critic, 2 * critic[1:])
     actor_step = products(actor + critic, actor, actor[1:] + critic)
@@ -93,9 +95,11 @@ def main() -> None:
     parser.add_argument("--d3rlpy-python", type=Path, help="a Python that has d3rlpy (default: leave d3rlpy out)")
     parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=DEFAULT_ALGOS, metavar="NAME")
     parser.add_argument("--tasks", nargs="+", default=TASKS)
-    parser.add_argument("--steps", type=int, default=32, help="per turn")
-    parser.add_argument("--rounds", type=int, default=20)
+    parser.add_argument("--steps", type=int, default=64, help="per turn")
+    parser.add_argument("--rounds", type=int, default=10)
+    parser.add_argument("--no-onednn", action="store_true", help="multiply with the library that the peers use")
     arguments = parser.parse_args()
+    th.backends.mkldnn.enabled = not arguments.no_onednn
     use_one_thread()
     columns = [measure(task, arguments) for task in arguments.tasks]
     print_table(["ms per step", *arguments.tasks], ([name, *(f"{ms[name]:.1f}" for ms in columns)] for name in columns[0]))

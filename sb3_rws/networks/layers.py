@@ -5,16 +5,11 @@ from typing import Any
 
 import torch as th
 from torch import nn
-from torch.nn import functional as F
+
+from sb3_rws.networks.products import linear, weight_gradient
 
 _relu_backward = th.ops.aten.threshold_backward.grad_input
 _layer_norm_backward = th.ops.aten.native_layer_norm_backward.default
-
-
-def _weight_gradient(gradient: th.Tensor, inputs: th.Tensor) -> th.Tensor:
-    if inputs.shape[1] < gradient.shape[1]:  # a product is quicker when its result is wide than when it is tall
-        return inputs.t().mm(gradient).t()
-    return gradient.t().mm(inputs)
 
 
 def _forward(network: Iterable[Any], values: th.Tensor, tape: list[Any]) -> th.Tensor:
@@ -26,7 +21,7 @@ def _forward(network: Iterable[Any], values: th.Tensor, tape: list[Any]) -> th.T
         weight, bias = layer._parameters.values()  # quicker than by attribute
         if isinstance(layer, nn.Linear):
             tape.append(values)
-            values = F.linear(values, weight, bias)
+            values = linear(values, weight, bias)
         else:
             normalised, *statistics = th.native_layer_norm(values, values.shape[1:], weight, bias, layer.eps)
             tape.append((values, values.shape[1:], *statistics))
@@ -56,8 +51,8 @@ class _WholePass(th.autograd.Function):
                 continue
             bias, weight = parameters.pop(), parameters.pop()
             if isinstance(layer, nn.Linear):
-                own = [_weight_gradient(gradient, noted), gradient.sum(0)] if learns else [None, None]
-                gradient = gradient.mm(weight) if parameters or to_inputs else None
+                own = [weight_gradient(gradient, noted), gradient.sum(0)] if learns else [None, None]
+                gradient = linear(gradient, weight.t()) if parameters or to_inputs else None
             else:
                 gradient, *own = _layer_norm_backward(gradient, *noted, weight, bias, [True, learns, learns])
             gradients[:0] = own

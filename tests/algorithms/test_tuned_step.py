@@ -9,7 +9,7 @@ from torch import nn
 
 from agents import small
 from sb3_rws import TD3BC_RWS
-from sb3_rws.networks import layers
+from sb3_rws.networks import layers, products
 from sb3_rws.sampling import stream
 from sb3_rws.sampling.batch import Batch
 
@@ -59,7 +59,12 @@ class PlainTD3BCWithRWS:
             polyak_update(self.critics.parameters(), self.critic_targets.parameters(), 0.02)
 
 
-def test_the_tuned_step_matches_a_plain_one(data, monkeypatch):
+@pytest.mark.parametrize("onednn", [False, True])
+def test_the_tuned_step_matches_a_plain_one(data, monkeypatch, onednn):
+    if onednn and not th.backends.mkldnn.is_available():
+        pytest.skip("this torch has no oneDNN")
+    monkeypatch.setattr(products, "PREFER_ONEDNN", onednn)
+    monkeypatch.setattr(products, "ONEDNN_MIN_WORK", 0)
     monkeypatch.setattr(stream, "BLOCK_ROWS", 4096)
     model = small(TD3BC_RWS, data, batch_size=512)
     plain, buffer = PlainTD3BCWithRWS(model), model.replay_buffer

@@ -4,3 +4,12 @@ default:
   n_timesteps: 10000
   hindsight_share: 0.5
   alpha: 10
+
+HandBlockZ:
+  policy: MultiInputPolicy
+  n_timesteps: 10000
+  hindsight_share: 0.9
+  alpha: 0.03
+  policy_delay: 1
+  policy_kwargs:
+    goal_input: rotation

@@ -32,3 +32,14 @@ grids:
       share 0.65: {hindsight_share: 0.65}
       share 0.35 alpha 20: {hindsight_share: 0.35, alpha: 20}
       share 0.2 alpha 40: {hindsight_share: 0.2, alpha: 40}
+  # The best of each, for longer.
+  - algos: [td3bc]
+    params: &long {n_timesteps: 30000}
+    variants:
+      long: {}
+      long decay: {learning_rate: lin_0.002}
+  - algos: [td3bc_rws]
+    params: {<<: *long, weighting_kwargs: {temperature: 0.3, weighted_losses: [cloning]}}
+    variants:
+      T 0.3 cloning long: {}
+      T 0.3 cloning long decay: {learning_rate: lin_0.002}

@@ -2,6 +2,7 @@
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
+  learning_rate: lin_0.002
 
 FetchPush: &fetch
   <<: *default
@@ -11,8 +12,9 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
-  hindsight_share: 0.9
-  alpha: 0.03
+  hindsight_share: 0.8
+  alpha: 0.3
+  terminate_at_goal: true
   policy_delay: 1
   policy_kwargs:
     goal_input: rotation

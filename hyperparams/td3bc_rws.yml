@@ -2,9 +2,13 @@
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
+  learning_rate: lin_0.002
 
 FetchPush: &fetch
   <<: *default
+  weighting_kwargs:
+    temperature: 0.3
+    weighted_losses: [cloning]
 FetchPick: *fetch
 FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
@@ -12,10 +16,9 @@ FetchPickAndPlace-v4: *fetch
 HandBlockZ: &hand
   <<: *default
   hindsight_share: 0.9
-  alpha: 0.03
+  alpha: 0.3
+  terminate_at_goal: true
   policy_delay: 1
-  weighting_kwargs:
-    temperature: 0.3
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

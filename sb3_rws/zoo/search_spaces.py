@@ -19,7 +19,7 @@ _SHARED: Space = {"learning_rate": (1e-4, 3e-3), "batch_size": [128, 256, 512]}
 _VALUE_LEARNING: Space = {"gamma": [0.95, 0.98, 0.99], "tau": (0.003, 0.05)}
 _GOAL_MIX: Space = {"hindsight_share": [0.25, 0.5, 0.75, 0.9]}
 AGENT_SPACES: dict[type, Space] = {
-    TD3BC: _VALUE_LEARNING | _GOAL_MIX | {"alpha": (1.0, 100.0)},
+    TD3BC: _VALUE_LEARNING | _GOAL_MIX | {"alpha": (0.1, 100.0)},
     ReBRAC: _VALUE_LEARNING | _GOAL_MIX | {"actor_bc_coef": (1e-3, 1.0), "critic_bc_coef": (1e-4, 0.1)},
     MCQ: _VALUE_LEARNING | _GOAL_MIX | {"lam": (0.3, 0.99)},
     CRR: _VALUE_LEARNING | _GOAL_MIX | {"beta": (0.05, 3.0), "weight_type": ["exp", "binary"]},

@@ -1,4 +1,4 @@
-# Where the study starts from. Spelled out, so that it does not move with the package's defaults.
+# The Zoo config from which the screens start.
 default:
   policy: MultiInputPolicy
   n_timesteps: 10000

@@ -1,3 +1,4 @@
+# The screen on HandBlockZ in docs/study.md.
 tasks: [HandBlockZ]
 config: base.yml
 seeds: [100]

@@ -1,3 +1,4 @@
+# The screen on FetchPush in docs/study.md.
 tasks: [FetchPush]
 datasets: [expert-0.1]
 config: base.yml

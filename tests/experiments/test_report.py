@@ -59,3 +59,14 @@ def test_a_newer_results_file_asks_for_an_upgrade(results):
 def test_the_manuals_tables_are_those_of_the_committed_results(path):
     page = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
     assert to_markdown(summarise(read_results(path))).partition("\n\n")[0] in page
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("results/study/*.csv")), ids=lambda path: path.name)
+def test_the_studys_tables_are_those_of_the_committed_results(path):
+    page, results = (ROOT / "docs" / "study.md").read_text(encoding="utf-8"), read_results(path)
+    if path.stem not in ("push", "hand"):
+        assert to_markdown(summarise(results)).partition("\n\n")[0] in page
+        return
+    scores = {(result.algo, result.variant): f"{result.score:.1f}" for result in results}
+    for _, variant in scores:
+        assert f"| {variant} | {scores.get(('td3bc', variant), '')} | {scores.get(('td3bc_rws', variant), '')} |" in page

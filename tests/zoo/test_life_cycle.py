@@ -21,7 +21,8 @@ def model_of(folder, number):
     return folder / RUN.format(number) / f"{POINT}.zip"
 
 
-def test_the_headline_command(tmp_path):
+def test_the_headline_command(tmp_path, monkeypatch):
+    monkeypatch.setenv("SB3_RWS_HOME", str(tmp_path / "cache"))  # another test may have collected this dataset
     small_size = ["-n", 10, "-params", "dataset:'HandBlockZ/expert-0.5-size-200'"]
     assert "Collecting HandBlockZ" in python(
         "-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", "HandBlockZ", *small_size, cwd=tmp_path

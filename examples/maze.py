@@ -10,8 +10,8 @@ import torch as th
 from matplotlib.figure import Figure
 
 from sb3_rws import TD3BC, TD3BC_DW, TD3BC_RWS, GoalDataset, OfflineAlgorithm, TD3BC_GoFAR
+from sb3_rws.experiments.plots import save_figure
 from sb3_rws.experiments.statistics import area_under_curve, standard_error
-from sb3_rws.files import atomic_write
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.tasks.maze import OPEN_CELLS, ROUTES, SIZE, TOP_RIGHT, maze_dataset, reachable_from, stitching_pairs
@@ -75,8 +75,7 @@ def draw(data: GoalDataset, weights: dict[str, np.ndarray], path: Path) -> None:
         figure.axes[0].plot(*path_taken.T, color=colour, linewidth=0.6)
         figure.axes[0].annotate("", path_taken[8], path_taken[4], arrowprops={"arrowstyle": "-|>", "color": colour})
     figure.axes[0].images[0].set_clim(0, 1)
-    with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix[1:] or "png", dpi=90)
+    save_figure(figure, path, dpi=90)
 
 
 def main(steps: int, seeds: list[int], picture: Path) -> None:

@@ -16,10 +16,10 @@ from sb3_rws.files import atomic_write
 PANELS_PER_ROW = 3
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
     """Write atomically, in the format of the extension."""
     with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix.lower().lstrip(".") or "png", dpi=110)
+        figure.savefig(file, format=path.suffix.lower().lstrip(".") or "png", dpi=dpi)
 
 
 def _colours(results: Sequence[Result]) -> dict[str, tuple[float, float, float, float]]:

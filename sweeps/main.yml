@@ -6,8 +6,8 @@ grids:
   - algos: [td3bc, td3bc_rws]
     tasks: [FetchPush]
     datasets: [expert-0.3, expert-0.1]
-  # The study's two datasets get two more seeds.
-  - {algos: [td3bc, td3bc_rws], tasks: [FetchPush], datasets: [expert-0.1], seeds: [3, 4]}
+  # The study's two datasets get more seeds.
+  - {algos: [td3bc, td3bc_rws], tasks: [FetchPush], datasets: [expert-0.1], seeds: [3, 4, 5, 6, 7, 8, 9]}
   - {algos: [td3bc, td3bc_rws], tasks: [HandBlockZ], seeds: [3, 4]}
   - algos: [td3bc_dw, td3bc_aw, td3bc_gofar, rebrac, rebrac_rws, crr, crr_rws, iql, iql_rws, gcsl, wgcsl, gofar, mcq, mcq_rws]
     tasks: [FetchPush]

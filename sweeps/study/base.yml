@@ -13,3 +13,11 @@ HandBlockZ:
   policy_delay: 1
   policy_kwargs:
     goal_input: rotation
+
+StitchMaze-v0:
+  policy: MultiInputPolicy
+  n_timesteps: 3000
+  hindsight_share: 0.5
+  alpha: 10
+  policy_kwargs:
+    net_arch: [128, 128]

@@ -64,9 +64,10 @@ def test_the_manuals_tables_are_those_of_the_committed_results(path):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("results/study/*.csv")), ids=lambda path: path.name)
 def test_the_studys_tables_are_those_of_the_committed_results(path):
     page, results = (ROOT / "docs" / "study.md").read_text(encoding="utf-8"), read_results(path)
-    if path.stem not in ("push", "hand"):
+    if path.stem not in ("maze", "push", "hand"):
         assert to_markdown(summarise(results)).partition("\n\n")[0] in page
         return
-    scores = {(result.algo, result.variant): f"{result.score:.1f}" for result in results}
-    for _, variant in scores:
-        assert f"| {variant} | {scores.get(('td3bc', variant), '')} | {scores.get(('td3bc_rws', variant), '')} |" in page
+    scores = {cell.method: f"{cell.mean:.1f}" for cell in summarise(results)}
+    for variant in {result.variant for result in results}:
+        uniform, weighted = (scores.get(f"{algo} ({variant})", "") for algo in ("td3bc", "td3bc_rws"))
+        assert f"| {variant} | {uniform} | {weighted} |" in page

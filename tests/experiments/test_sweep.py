@@ -11,7 +11,7 @@ from sb3_rws.experiments.grid import read_grid
 from sb3_rws.experiments.results import read_results
 from toys import POINT
 
-SWEEPS = sorted(path for path in (Path(__file__).parents[2] / "sweeps").rglob("*.yml") if path.name != "base.yml")
+SWEEPS = sorted(path for path in (Path(__file__).parents[2] / "sweeps").rglob("*.yml") if not path.stem.endswith("base"))
 
 
 @pytest.fixture

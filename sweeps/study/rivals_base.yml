@@ -1,0 +1,12 @@
+# The Zoo config from which rivals.yml starts: the classes' defaults, and on the hand what TD3+BC needed to learn at all.
+default:
+  policy: MultiInputPolicy
+  n_timesteps: 10000
+
+HandBlockZ:
+  policy: MultiInputPolicy
+  n_timesteps: 10000
+  hindsight_share: 0.9
+  policy_delay: 1
+  policy_kwargs:
+    goal_input: rotation

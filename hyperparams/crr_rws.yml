@@ -2,6 +2,7 @@
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
+  learning_rate: lin_0.002
 
 FetchPush: &fetch
   <<: *default
@@ -12,8 +13,6 @@ FetchPickAndPlace-v4: *fetch
 HandBlockZ: &hand
   <<: *default
   hindsight_share: 0.9
-  weighting_kwargs:
-    temperature: 0.3
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

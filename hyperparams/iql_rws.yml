@@ -12,8 +12,6 @@ FetchPickAndPlace-v4: *fetch
 HandBlockZ: &hand
   <<: *default
   hindsight_share: 0.9
-  weighting_kwargs:
-    temperature: 0.3
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

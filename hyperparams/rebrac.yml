@@ -2,9 +2,11 @@
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
+  learning_rate: lin_0.002
 
 FetchPush: &fetch
   <<: *default
+  actor_bc_coef: 0.1
 FetchPick: *fetch
 FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
@@ -13,6 +15,7 @@ HandBlockZ: &hand
   <<: *default
   hindsight_share: 0.9
   actor_bc_coef: 1.0
+  terminate_at_goal: true
   policy_delay: 1
   policy_kwargs:
     goal_input: rotation

@@ -5,7 +5,7 @@ INSTALL := -m pip install --quiet --constraint constraints.txt
 .PHONY: train test lint docs benchmarks
 
 train: .venv/.installed
-	$(BIN)/python -m rl_zoo3.train --algo td3bc_rws --env HandBlockZ
+	$(BIN)/python -m rl_zoo3.train --algo td3bc_rws --env HandBlockZ --num-threads 1
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --numprocesses auto

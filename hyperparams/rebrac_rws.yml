@@ -14,7 +14,7 @@ FetchPickAndPlace-v4: *fetch
 HandBlockZ: &hand
   <<: *default
   hindsight_share: 0.9
-  actor_bc_coef: 1.0
+  actor_bc_coef: 0.2
   terminate_at_goal: true
   policy_delay: 1
   policy_kwargs:

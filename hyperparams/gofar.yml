@@ -2,6 +2,7 @@
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
+  learning_rate: lin_0.002
 
 FetchPush: &fetch
   <<: *default

@@ -31,6 +31,15 @@ grids:
     variants:
       decay: *decay
       decay T 0.5: {<<: *decay, weighting_kwargs: {temperature: 0.5}}
+  - algos: [td3bc_dw]
+    variants:
+      decay: *decay
+      decay kl_coef 1: {<<: *decay, weighting_kwargs: {kl_coef: 1}}
+      decay kl_coef 1 cloning: {<<: *decay, weighting_kwargs: {kl_coef: 1, weighted_losses: [cloning]}}
+  - algos: [td3bc_gofar]
+    variants:
+      decay: *decay
+      decay cloning: {<<: *decay, weighting_kwargs: {weighted_losses: [cloning]}}
   - algos: [rebrac]
     tasks: [HandBlockZ]
     variants:

@@ -3,9 +3,6 @@ default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
   learning_rate: lin_0.002
-  weighting_kwargs:
-    kl_coef: 1.0
-    weighted_losses: [cloning]
 
 FetchPush: &fetch
   <<: *default

@@ -3,8 +3,6 @@ default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
   learning_rate: lin_0.002
-  weighting_kwargs:
-    weighted_losses: [cloning]
 
 FetchPush: &fetch
   <<: *default

@@ -52,6 +52,11 @@ def test_models_predict_the_same_and_go_on_training(path):
     assert model.learn(2, reset_num_timesteps=False).num_timesteps == 6
 
 
+def test_a_model_keeps_the_defaults_that_it_was_saved_with():
+    weighting = load_agent(FIXTURES / "v1" / "td3bc_dw.zip").weighting
+    assert (weighting.kl_coef, list(weighting.weighted_losses)) == (0.2, ["critic", "actor", "cloning"])
+
+
 @stored("*/results.csv")
 def test_results(path):
     assert results.read_results(path) == [RESULT]

@@ -79,6 +79,8 @@ class OfflineAlgorithm(OfflineLoop, DatasetUser, SafeSaving, Configurable):
     update_order: ClassVar[tuple[str, ...]] = ("critic", "actor")
     #: The algorithm's own defaults for ``policy_kwargs``.
     policy_defaults: ClassVar[dict[str, Any]] = {}
+    #: The same for ``weighting_kwargs``.
+    weighting_defaults: ClassVar[dict[str, Any]] = {}
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MultiInputPolicy": GoalPolicy, "MlpPolicy": GoalPolicy}
 
     policy: GoalPolicy
@@ -225,7 +227,8 @@ class OfflineAlgorithm(OfflineLoop, DatasetUser, SafeSaving, Configurable):
             self._stream_seed = int(np.random.default_rng(self.seed).integers(2**31))
         self.weighting = None
         if self.weighting_class is not None:
-            self.weighting = self.weighting_class(**self._weighting_settings | dict(self.weighting_kwargs or {}))
+            settings = self.weighting_defaults | self._weighting_settings | dict(self.weighting_kwargs or {})
+            self.weighting = self.weighting_class(**settings)
             self._weighting_settings = self.weighting.settings()
         self._build_policy()
         self.auxiliary = nn.ModuleDict(self.build_networks()).to(self.device)

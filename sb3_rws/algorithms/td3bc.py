@@ -1,5 +1,7 @@
 """TD3+BC (Fujimoto and Gu 2021, "A Minimalist Approach to Offline Reinforcement Learning"), and its weighted forms."""
 
+from typing import Any, ClassVar
+
 import torch as th
 
 from sb3_rws.algorithms.base import OfflineAlgorithm
@@ -60,9 +62,10 @@ class TD3BC_RWS(WithRWS, TD3BC):
 
 
 class TD3BC_DW(TD3BC):
-    """:class:`TD3BC` with density-ratio weighting."""
+    """:class:`TD3BC` with density-ratio weighting, by default on the cloning term alone."""
 
     weighting_class = DensityWeighting
+    weighting_defaults: ClassVar[dict[str, Any]] = {"weighted_losses": ("cloning",)}
 
 
 class TD3BC_AW(TD3BC):
@@ -72,6 +75,7 @@ class TD3BC_AW(TD3BC):
 
 
 class TD3BC_GoFAR(TD3BC):
-    """:class:`TD3BC` with GoFAR's weights."""
+    """:class:`TD3BC` with GoFAR's weights, by default on the cloning term alone."""
 
     weighting_class = GoFARWeighting
+    weighting_defaults: ClassVar[dict[str, Any]] = {"weighted_losses": ("cloning",)}

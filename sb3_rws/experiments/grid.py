@@ -73,7 +73,8 @@ def _class_defaults(algo: str) -> dict[str, Any]:
         return {name: getattr(kind, name) for name in kind.setting_rules()} if kind else {}
 
     agent = ALGORITHMS[algo]
-    return of(agent) | {"policy_kwargs": agent.policy_defaults, "weighting_kwargs": of(agent.weighting_class)}
+    weighting = of(agent.weighting_class) | agent.weighting_defaults
+    return of(agent) | {"policy_kwargs": agent.policy_defaults, "weighting_kwargs": weighting}
 
 
 @cache

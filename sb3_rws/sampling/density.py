@@ -19,7 +19,7 @@ class DensityWeighting(Weighting):
     :param net_arch: The hidden layers of phi and psi.
     """
 
-    kl_coef: NonNegative = 0.2
+    kl_coef: NonNegative = 1.0
     flow_coef: NonNegative = 1.0
     max_log_weight: Positive = 1.2
     net_arch: Widths = (256, 256)

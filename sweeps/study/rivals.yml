@@ -33,12 +33,12 @@ grids:
       decay T 0.5: {<<: *decay, weighting_kwargs: {temperature: 0.5}}
   - algos: [td3bc_dw]
     variants:
-      decay: *decay
-      decay kl_coef 1: {<<: *decay, weighting_kwargs: {kl_coef: 1}}
+      decay: {<<: *decay, weighting_kwargs: {kl_coef: 0.2, weighted_losses: &all [critic, actor, cloning]}}
+      decay kl_coef 1: {<<: *decay, weighting_kwargs: {kl_coef: 1, weighted_losses: *all}}
       decay kl_coef 1 cloning: {<<: *decay, weighting_kwargs: {kl_coef: 1, weighted_losses: [cloning]}}
   - algos: [td3bc_gofar]
     variants:
-      decay: *decay
+      decay: {<<: *decay, weighting_kwargs: {weighted_losses: *all}}
       decay cloning: {<<: *decay, weighting_kwargs: {weighted_losses: [cloning]}}
   - algos: [rebrac]
     tasks: [HandBlockZ]

@@ -55,13 +55,18 @@ def test_a_newer_results_file_asks_for_an_upgrade(results):
         read_results(results)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("results/*.csv")), ids=lambda path: path.name)
+def published(folder):
+    paths = sorted(path for path in ROOT.glob(f"{folder}/*.csv") if ".superseded" not in path.suffixes)
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
+
+
+@published("results")
 def test_the_manuals_tables_are_those_of_the_committed_results(path):
     page = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
     assert to_markdown(summarise(read_results(path))).partition("\n\n")[0] in page
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("results/study/*.csv")), ids=lambda path: path.name)
+@published("results/study")
 def test_the_studys_tables_are_those_of_the_committed_results(path):
     page, results = (ROOT / "docs" / "study.md").read_text(encoding="utf-8"), read_results(path)
     if path.stem not in ("maze", "push", "hand"):

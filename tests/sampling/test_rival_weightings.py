@@ -8,7 +8,7 @@ from toys import RADIUS
 
 
 def test_density_weighting(data):
-    model = small(TD3BC_DW, data)
+    model = small(TD3BC_DW, data, weighting_kwargs={"kl_coef": 0.2})
     dw = model.weighting
     dw.action_ratio[-1].weight.data *= 20  # so that the clip has work to do
     batch = model.replay_buffer.training_batch(0, 64)
@@ -19,6 +19,15 @@ def test_density_weighting(data):
     flow = np.mean((np.exp(log_w) - np.exp(run(dw.state_ratio, b.s2)[:, 0])) ** 2)
     np.testing.assert_allclose(b.w, 64 * shares, rtol=1e-4)
     assert dw.loss(batch, None).item() == pytest.approx(-shares @ (b.r == 0) + 0.2 * shares @ np.log(shares) + flow, rel=1e-4)
+
+
+@pytest.mark.parametrize("agent", [TD3BC_DW, TD3BC_GoFAR])
+def test_cloning_alone_is_weighted_unless_more_is_asked_for(data, agent):
+    def trained_actor(**weighting):
+        return small(agent, data, weighting_kwargs=weighting).learn(4).actor.body[0].weight
+
+    assert trained_actor().equal(trained_actor(weighted_losses=["cloning"]))
+    assert not trained_actor().equal(trained_actor(weighted_losses=["critic", "actor", "cloning"]))
 
 
 def test_advantage_weighting(data):

@@ -17,10 +17,12 @@ from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.tasks.maze import OPEN_CELLS, ROUTES, SIZE, TOP_RIGHT, maze_dataset, reachable_from, stitching_pairs
 
 WIDTHS = [128, 128]
+# Every loss is weighted, as for RWS. In the maze, GoFAR's weights do worse on the cloning term alone.
+RIVAL = {"net_arch": WIDTHS, "weighted_losses": ["critic", "actor", "cloning"]}
 METHODS = {
     "uniform": (TD3BC, None),
-    "DW": (TD3BC_DW, {"net_arch": WIDTHS}),
-    "GoFAR": (TD3BC_GoFAR, {"net_arch": WIDTHS, "discriminator_arch": WIDTHS}),
+    "DW": (TD3BC_DW, RIVAL),
+    "GoFAR": (TD3BC_GoFAR, RIVAL | {"discriminator_arch": WIDTHS}),
     "RWS": (TD3BC_RWS, None),
 }
 # The data never waits at a goal, and a larger alpha lets the critic believe in short cuts through the walls.

@@ -146,6 +146,8 @@ EQUATIONS = {TD3BC: td3bc, ReBRAC: rebrac, MCQ: mcq, CRR: crr, IQL: iql, GCSL: g
 
 
 def check_losses(agent, data, **settings):
+    if agent.weighting_class is not None:  # the equations weight every term
+        settings["weighting_kwargs"] = {"weighted_losses": ["critic", "actor", "cloning"]}
     model = small(agent, data, gamma=GAMMA, terminate_at_goal=True, **settings).learn(30)
     batch = model.replay_buffer.training_batch(1000, 64)
     b = columns(batch)

@@ -11,7 +11,9 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
+  learning_rate: lin_0.002
   hindsight_share: 0.9
+  terminate_at_goal: true
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

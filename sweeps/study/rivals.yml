@@ -53,3 +53,4 @@ grids:
     variants:
       start: {}
       decay terminate lam 0.5: {<<: *decay, terminate_at_goal: true, lam: 0.5}
+      decay terminate: {<<: *decay, terminate_at_goal: true}

@@ -14,3 +14,6 @@ grids:
     variants: {alpha 40: {alpha: 40}}
   - algos: [td3bc, td3bc_rws]
     tasks: [HandBlockZ]
+  - algos: [td3bc]
+    tasks: [HandBlockZ]
+    variants: {alpha 0.3: {alpha: 0.3}}

@@ -14,3 +14,5 @@ grids:
   - algos: [td3bc_dw, td3bc_aw, td3bc_gofar, rebrac, rebrac_rws, mcq, mcq_rws]
     tasks: [HandBlockZ]
     seeds: [0]
+  # RWS led with seed 0.
+  - {algos: [rebrac, rebrac_rws], tasks: [HandBlockZ], seeds: [1, 2]}

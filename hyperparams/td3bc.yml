@@ -18,10 +18,13 @@ HandBlockZ: &hand
   policy_delay: 1
   policy_kwargs:
     goal_input: rotation
-HandBlockParallel: *hand
-HandBlockXYZ: *hand
-HandEggRotate: *hand
 HandManipulateBlockRotateZ-v1: *hand
-HandManipulateBlockRotateParallel-v1: *hand
-HandManipulateBlockRotateXYZ-v1: *hand
-HandManipulateEggRotate-v1: *hand
+
+HandBlockParallel: &harder_hand
+  <<: *hand
+  hindsight_share: 0.9
+HandBlockXYZ: *harder_hand
+HandEggRotate: *harder_hand
+HandManipulateBlockRotateParallel-v1: *harder_hand
+HandManipulateBlockRotateXYZ-v1: *harder_hand
+HandManipulateEggRotate-v1: *harder_hand

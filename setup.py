@@ -32,8 +32,9 @@ setup(
         "filelock",
         "h5py",
         "huggingface_hub>=2",
-        "joblib>=1.4",
+        "joblib>=1.5",
         "matplotlib",
+        "pandas",  # the Zoo's -optimize imports it without declaring it
         "platformdirs",
         "pyyaml",
         "requests",  # rl_zoo3.load_from_hub imports it without declaring it
@@ -43,7 +44,8 @@ setup(
     extras_require={
         "minari": ["minari[hdf5]>=0.5.4"],
         "dask": ["distributed", "dask-jobqueue"],
-        "plots": ["pandas", "seaborn"],
+        "tables": ["openpyxl", "pyarrow>=15"],
+        "plots": ["seaborn"],
         "docs": ["sphinx", "myst-parser", "sphinx-rtd-theme"],
         "tests": [
             "build",
@@ -51,7 +53,8 @@ setup(
             "hypothesis",
             "minari[hdf5]",
             "mypy",
-            "pandas",
+            "openpyxl",
+            "pyarrow",
             "pytest",
             "pytest-xdist",
             "ruff",

@@ -26,6 +26,8 @@ def read_if_whole(path: Path) -> GoalDataset | None:
         return None
     try:
         return read_dataset(path, ReadOptions(max_bytes=sys.maxsize))
+    except MemoryError:
+        raise
     except DatasetError as error:
         print(f"Generating again: {error}", file=sys.stderr)
         return None

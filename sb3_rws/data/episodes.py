@@ -1,28 +1,31 @@
-"""Brings one episode, as users log it, into the canonical shapes."""
+"""Brings episodes, as users log them, into the canonical shapes."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.ends import FLAG_KINDS, Evidence, end_flags, state_breaks
+from sb3_rws.data.errors import DatasetError, listed, naming, warn
+from sb3_rws.data.names import NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
 
 Episode = dict[str, np.ndarray]
-
-STATE_FIELDS = ("observation", "achieved_goal")
-STEP_FIELDS = ("action", "desired_goal")
+#: An episode with the words that name it in a message, such as "episode 3" or "data/demo_3".
+Labelled = tuple[str, Mapping[str, Any]]
+#: The key under which a reader hands over an episode's flags: by name, each one's kind and values.
+FLAGS = "sb3_rws_flags"
 
 
 def canonical_episode(raw: Mapping[str, Any]) -> Episode:
     """
     Give states T+1 rows, and actions and desired goals T rows.
 
-    When there are as many actions as states, the last action has no outcome and is left out.
+    When there are as many actions as states and no next states, the last action has no outcome and is left out.
     Any other numeric key with a row per state is kept as an extra observation.
     """
     if not isinstance(raw, Mapping):
         raise DatasetError(f"expected a dict of arrays, got {type(raw).__name__}")
-    episode = {field: _table(raw, field) for field in (*STATE_FIELDS, "action")}
+    episode = {field: as_table(raw.get(field), field) for field in (*STATE_FIELDS, "action")}
     n_states, n_actions = len(episode["observation"]), len(episode["action"])
     if n_states == 0:
         raise DatasetError("'observation' is empty")
@@ -32,34 +35,67 @@ def canonical_episode(raw: Mapping[str, Any]) -> Episode:
         raise DatasetError(
             f"'action' has {n_actions} steps, but {n_states} steps of 'observation' need {n_states - 1} or {n_states}"
         )
-    episode["action"] = episode["action"][: n_states - 1]
+    actions = episode.pop("action")
+    episode |= _extra_observations(raw, n_states, may_be_bookkeeping=n_actions < n_states)
+    if n_actions == n_states and all(raw.get(NEXT_PREFIX + field) is not None for field in episode):
+        episode = {field: np.vstack([rows, _next_states(raw, field, rows)[-1:]]) for field, rows in episode.items()}
+    episode["action"] = actions[: len(episode["observation"]) - 1]
     if raw.get("desired_goal") is not None:
-        episode["desired_goal"] = _goal_per_step(raw, n_states - 1, episode["achieved_goal"].shape[1])
-    if n_actions < n_states:  # otherwise rewards and flags would pass for observations
-        episode |= _extra_observations(raw, n_states)
+        episode["desired_goal"] = _goal_per_step(raw, len(episode["action"]), episode["achieved_goal"].shape[1])
     return episode
 
 
-def _table(raw: Mapping[str, Any], field: str) -> np.ndarray:
-    if raw.get(field) is None:
-        raise DatasetError(f"'{field}' is missing")
+def canonical_episodes(raws: Iterable[Labelled], trusted: str | Sequence[str] | None = None) -> list[tuple[str, Episode]]:
+    """Canonical episodes that all have the same fields, split wherever a flag or a next state inside one says so."""
+    episodes: list[tuple[str, Episode]] = []
+    marks: list[dict[str, np.ndarray]] = []
+    offered: dict[str, None] = {}
+    for label, raw in raws:
+        with naming(label):
+            episodes.append((label, episode := canonical_episode(raw)))
+            marks.append(_marks_inside(raw, episode))
+        offered |= {key: None for key in raw if key in episode or _may_be_observation(key, raw[key])}
+    n_single = sum(len(episode["action"]) == 0 for _, episode in episodes)
+    marks = [mark for mark, (_, episode) in zip(marks, episodes, strict=True) if len(episode["action"])]
+    if not (episodes := [(label, episode) for label, episode in episodes if len(episode["action"])]):
+        raise DatasetError("the dataset is empty: it holds no transitions")
+    if n_single:
+        warn(f"Left out {n_single} episode(s) of a single state, which hold no transition.")
+    fields = _shared_fields(episodes)
+    if dropped := [key for key in offered if key not in fields and not is_bookkeeping(key)]:
+        warn(f"Left out {listed(dropped)}: an extra observation needs one vector per state, of one size in every episode.")
+    episodes = [(label, {field: episode[field] for field in fields}) for label, episode in episodes]
+    return _split(episodes, marks, trusted) if any(marks) or trusted else episodes
+
+
+def as_table(values: Any, name: str) -> np.ndarray:
+    """``values`` as a 2-D array of real numbers, with a row per step."""
+    if values is None:
+        raise DatasetError(f"'{name}' is missing")
     try:
-        values = np.asarray(raw[field])
-        if values.dtype == object:
-            values = np.array(values.tolist())
+        table = np.asarray(values)
+        if table.dtype == object:
+            table = np.array(table.tolist())
     except ValueError:
-        sizes = [len(row) if hasattr(row, "__len__") else 1 for row in raw[field]]
+        sizes = [len(row) if hasattr(row, "__len__") else 1 for row in values]
         step = next((step for step, size in enumerate(sizes) if size != sizes[0]), 0)
-        raise DatasetError(f"'{field}' has {sizes[step]} values at step {step}, but {sizes[0]} at step 0") from None
-    if values.dtype.kind not in "biuf":
-        raise DatasetError(f"'{field}' must hold real numbers, not {values.dtype}")
-    if values.ndim not in (1, 2) or values.shape[1:] == (0,):
-        raise DatasetError(f"'{field}' has shape {values.shape}; it needs one vector per step (images are unsupported)")
-    return values[:, None] if values.ndim == 1 else values
+        raise DatasetError(f"'{name}' has {sizes[step]} values at step {step}, but {sizes[0]} at step 0") from None
+    if table.dtype.kind not in "biuf":
+        raise DatasetError(f"'{name}' must hold real numbers, not {table.dtype}")
+    if table.ndim not in (1, 2) or table.shape[1:] == (0,):
+        raise DatasetError(f"'{name}' has shape {table.shape}; it needs one vector per step (images are unsupported)")
+    return table[:, None] if table.ndim == 1 else table
+
+
+def _next_states(raw: Mapping[str, Any], field: str, states: np.ndarray) -> np.ndarray:
+    following = np.asarray(raw[NEXT_PREFIX + field])
+    if following.size != states.size:
+        raise DatasetError(f"'{NEXT_PREFIX}{field}' has shape {following.shape}, but '{field}' has {states.shape}")
+    return following.reshape(states.shape)
 
 
 def _goal_per_step(raw: Mapping[str, Any], n_steps: int, width: int) -> np.ndarray:
-    goals = _table({"desired_goal": np.atleast_1d(raw["desired_goal"]) if width == 1 else raw["desired_goal"]}, "desired_goal")
+    goals = as_table(np.atleast_1d(raw["desired_goal"]) if width == 1 else raw["desired_goal"], "desired_goal")
     if goals.shape == (width, 1):
         goals = goals.T
     if goals.shape[1] != width or len(goals) not in (1, n_steps, n_steps + 1):
@@ -70,13 +106,83 @@ def _goal_per_step(raw: Mapping[str, Any], n_steps: int, width: int) -> np.ndarr
     return np.broadcast_to(goals[: max(n_steps, 1)], (n_steps, width))
 
 
-def _extra_observations(raw: Mapping[str, Any], n_states: int) -> Episode:
+def _numbers(values: Any) -> np.ndarray | None:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        return None
+    return array if array.dtype.kind in "biuf" and array.ndim else None
+
+
+def _may_be_observation(key: object, values: Any) -> bool:
+    return (
+        key != FLAGS and not str(key).startswith(NEXT_PREFIX) and (isinstance(values, Mapping) or _numbers(values) is not None)
+    )
+
+
+def _extra_observations(raw: Mapping[str, Any], n_states: int, may_be_bookkeeping: bool) -> Episode:
+    """With as many actions as states, rewards and flags have a row per state too, and only their names give them away."""
     extras = {}
-    for key in raw.keys() - {*STATE_FIELDS, *STEP_FIELDS}:
-        try:
-            values = np.asarray(raw[key])
-        except ValueError:
-            continue
-        if isinstance(key, str) and values.dtype.kind in "biuf" and values.ndim in (1, 2, 3) and len(values) == n_states:
-            extras[key] = values.reshape(n_states, -1)
+    for key in raw:
+        if isinstance(key, str) and key not in STATE_FIELDS + STEP_FIELDS and (values := _numbers(raw[key])) is not None:
+            is_wanted = may_be_bookkeeping or not (is_bookkeeping(key) or key.startswith(NEXT_PREFIX))
+            if is_wanted and values.ndim <= 3 and len(values) == n_states and values.size:
+                extras[key] = values.reshape(n_states, -1)
     return extras
+
+
+def _shared_fields(episodes: list[tuple[str, Episode]]) -> list[str]:
+    """The fields that all episodes have. An extra key may differ between them; a standard one may not."""
+    first_label, first = episodes[0]
+
+    def width(episode: Episode, field: str) -> int:
+        return episode[field].shape[1] if field in episode else 0
+
+    fields = dict.fromkeys([*STATE_FIELDS, *STEP_FIELDS, *first])
+    for label, episode in episodes:
+        for field in [field for field in fields if width(episode, field) != width(first, field)]:
+            if field in STATE_FIELDS + STEP_FIELDS:
+                raise DatasetError(
+                    f"{label}: '{field}' has {width(episode, field)} values per step, "
+                    f"but {width(first, field)} in {first_label}"
+                )
+            del fields[field]
+    return [field for field in fields if field in first]
+
+
+def _marks_inside(raw: Mapping[str, Any], episode: Episode) -> dict[str, np.ndarray]:
+    """For each of an episode's markers, the states that it calls the last."""
+    n_states, marks = len(episode["observation"]), {}
+    flags = raw[FLAGS] if FLAGS in raw else {key: (marker_kind(key), raw[key]) for key in raw}
+    for key, (kind, logged) in flags.items():
+        values = _numbers(logged) if kind in FLAG_KINDS else None
+        if values is not None and values.size in (n_states - 1, n_states) and np.isin(values, (0, 1)).all():
+            marks[key] = end_flags(key, str(kind), values, "step {}".format)
+    if raw.get(key := NEXT_PREFIX + "observation") is not None:
+        states = as_table(raw["observation"], "observation")
+        if (following := as_table(raw[key], key)).shape == states.shape:
+            marks[key] = state_breaks(states, following)
+    return {key: np.append(is_end, [False] * (n_states - len(is_end))).astype(bool) for key, is_end in marks.items()}
+
+
+def _split(
+    episodes: list[tuple[str, Episode]], marks: list[dict[str, np.ndarray]], trusted: str | Sequence[str] | None
+) -> list[tuple[str, Episode]]:
+    sizes = np.array([len(episode["observation"]) for _, episode in episodes])
+    stops = np.cumsum(sizes)
+
+    def place(row: int) -> str:
+        index = np.searchsorted(stops, row, side="right")
+        return f"{episodes[index][0]}, step {row - stops[index] + sizes[index]}"
+
+    states = np.concatenate([episode["observation"] for _, episode in episodes], dtype=np.float32)
+    evidence = Evidence(states, place, {"the list of episodes": np.isin(np.arange(stops[-1]), stops - 1)})
+    for key in dict.fromkeys(key for mark in marks for key in mark):
+        evidence.flags[key] = np.concatenate([mark.get(key, np.zeros(n, bool)) for mark, n in zip(marks, sizes, strict=True)])
+    parts = []
+    for (label, episode), is_end in zip(episodes, np.split(evidence.ends(trusted), stops[:-1]), strict=True):
+        lasts = [*np.flatnonzero(is_end[:-2]), len(is_end) - 1]
+        for first, last in zip([0, *np.add(lasts[:-1], 1)], lasts, strict=True):
+            part = {field: rows[first : last + (field not in STEP_FIELDS)] for field, rows in episode.items()}
+            parts += [(f"{label} from step {first}" if first else label, part)] * int(last > first)
+    return parts

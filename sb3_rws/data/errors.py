@@ -1,7 +1,12 @@
-"""The error for unusable data, and the size limit that guards every reader."""
+"""The errors for unusable data, and the size limit that guards every reader."""
 
-from collections.abc import Iterator
+import errno
+import importlib
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 DEFAULT_MAX_BYTES = 8 * 2**30
 
@@ -10,13 +15,46 @@ class DatasetError(ValueError):
     """A dataset cannot be read or used. The message says where and why."""
 
 
+class OutOfMemoryError(DatasetError, MemoryError):
+    """The file may be whole, but the machine cannot hold it."""
+
+
+class UnusedOptionError(DatasetError):
+    """An option means nothing for this kind of file."""
+
+    option = ""
+
+
 @contextmanager
 def naming(source: object) -> Iterator[None]:
     """Put ``source`` in front of the message of a :class:`DatasetError`."""
     try:
         yield
     except DatasetError as error:
-        raise DatasetError(f"{source}: {error}") from error.__cause__
+        error.args = (f"{source}: {error}",)
+        raise
+
+
+@contextmanager
+def diagnosed() -> Iterator[None]:
+    """Turn a parser's failure into a :class:`DatasetError` that blames the file only if the machine is not at fault."""
+    try:
+        yield
+    except (DatasetError, Warning):
+        raise
+    except RecursionError as error:
+        raise DatasetError("its content is nested too deeply") from error
+    except ImportError as error:
+        raise DatasetError(f"reading it needs a package that is missing: {error}") from error
+    except Exception as error:  # every parser has errors of its own for a broken file
+        code = getattr(error, "errno", None)
+        if isinstance(error, MemoryError) or code == errno.ENOMEM:
+            raise OutOfMemoryError(f"there is not enough memory to read it ({error or 'MemoryError'})") from error
+        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise DatasetError(f"there is no room to unpack it in {tempfile.gettempdir()}; TMPDIR sets that place") from error
+        if isinstance(error, OSError) and code not in (None, errno.EINVAL):
+            raise DatasetError(error.strerror or str(error)) from error
+        raise DatasetError(f"the file is truncated or damaged ({type(error).__name__}: {error})") from error
 
 
 def check_size(n_bytes: int, max_bytes: int) -> None:
@@ -26,3 +64,22 @@ def check_size(n_bytes: int, max_bytes: int) -> None:
             f"it declares {n_bytes:,} bytes of data, above the limit of {max_bytes:,}. "
             "If that is right, raise max_bytes (--max-bytes)."
         )
+
+
+def optional_module(name: str, extra: str, purpose: str) -> Any:
+    """A library that only some formats need."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DatasetError(f'{purpose} needs {name.partition(".")[0]}: pip install "sb3-rws[{extra}]"') from None
+
+
+def warn(message: str) -> None:
+    """Tell the user of something that was read in one of several ways, or not at all."""
+    warnings.warn(message, stacklevel=2)
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Quoted names for a message, cut short if there are many."""
+    quoted = [f"'{name}'" for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")

@@ -1,41 +1,71 @@
-"""Datasets on the Hugging Face Hub, named ``hf://<owner>/<name>[/<file>][@<revision>]``."""
+"""Datasets on the Hugging Face Hub, named ``hf://<owner>/<name>[@<revision>][/<file>]``."""
 
 import json
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
 
-from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.formats import lerobot
+from sb3_rws.data.store import EpisodeStore
 
 PREFIX = "hf://"
 DEFAULT_FILE = "dataset.rws"
-_NAME = re.compile(r"hf://(?:datasets/)?(?P<repo>[\w.-]+/[\w.-]+)(?:/(?P<file>[^@]+))?(?:@(?P<revision>.+))?")
 LOGIN_HINT = "run `hf auth login`, or set HF_TOKEN"
+#: Seconds between the tries of an upload. The client retries downloads itself.
+RETRY_WAITS = (1, 2, 4)
+MAX_WAIT = 60
+_BUSY = (429, 500, 502, 503, 504)
+_NAME = re.compile(r"hf://(?:datasets/)?(?P<repo>[\w.-]+/[\w.-]+)(?:/(?P<file>[^@]*))?(?:@(?P<revision>.+))?")
+_CARD_HEAD = "---\ntags: [sb3-rws, reinforcement-learning, offline-rl]\n---\n# Goal-conditioned episodes for sb3-rws\n"
+_CARD_SECTION = re.compile(
+    r'[\d,]+ episodes and [\d,]+ transitions, .*?load_dataset\("(?P<name>.*?)"\).*?```json\n.*?\n```\n', re.S
+)
 
 
-def _parse(name: str) -> tuple[str, str, str | None]:
+def _parse(name: str) -> tuple[str, str | None, str | None]:
+    """The repository, the file and the revision. As in the Hub's own paths, the revision may stand before the file."""
     if not (match := _NAME.fullmatch(name)):
-        raise DatasetError(f"{name}: a Hub name looks like hf://<owner>/<name>[/<file>][@<revision>]")
-    return match["repo"], match["file"] or DEFAULT_FILE, match["revision"]
+        raise DatasetError(f"{name}: a Hub name looks like hf://<owner>/<name>[@<revision>][/<file>]")
+    file, revision = match["file"] or None, match["revision"]
+    if revision and not file and (parts := re.fullmatch(r"(refs/\w+/[^/]+|(?!refs/)[^/]+)/(.+\.[A-Za-z]\w*)", revision)):
+        revision, file = parts.groups()
+    return match["repo"], file, revision and unquote(revision)
+
+
+def _response(error: BaseException) -> Any:
+    """The reply behind an error. A failed download hides it in its cause."""
+    responses = (getattr(link, "response", None) for link in (error, error.__cause__))
+    return next((response for response in responses if response is not None), None)
 
 
 def explain(error: BaseException) -> str | None:
     """Why a call to the Hub failed, in a sentence. None if ``error`` is not about the Hub."""
     from huggingface_hub import errors, get_token
 
-    status = getattr(getattr(error, "response", None), "status_code", None)
+    status = getattr(_response(error), "status_code", None)
     is_unreachable = isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled)
-    if is_unreachable or (status is None and type(error).__module__.startswith(("httpx", "requests"))):
+    if status is None and (is_unreachable or type(error).__module__.startswith(("httpx", "requests"))):
         return "the Hub cannot be reached. Check the network, and HF_ENDPOINT and HF_HUB_OFFLINE if they are set"
+    if isinstance(error, errors.GatedRepoError):
+        return f"the repository is gated. Ask for access on its page on the Hub, and then {LOGIN_HINT}"
     if isinstance(error, errors.RepositoryNotFoundError) and "/repos/create" not in str(error):
         return f"there is no such repository on the Hub. If it is private, {LOGIN_HINT}"
+    if status == 429:
+        return "the Hub's rate limit is reached (429). Try again in a few minutes; the limit is higher with a token"
+    if status in _BUSY:
+        return f"the Hub is unavailable for now ({status}). Try again later"
+    if status == 403:
+        return "the Hub forbids it (403): the token has no permission for this repository. Pushing takes write access"
+    if status == 401 or isinstance(error, errors.LocalTokenNotFoundError):
+        return f"the Hub {'refused the token' if get_token() else 'needs a token'}: {LOGIN_HINT}"
     if isinstance(error, errors.EntryNotFoundError | errors.RevisionNotFoundError):
         return "the repository has no such file or revision"
-    if status in (401, 403) or isinstance(error, errors.LocalTokenNotFoundError):
-        return f"the Hub {'refused the token' if get_token() else 'needs a token'}: {LOGIN_HINT}"
     if isinstance(error, errors.HfHubHTTPError | errors.HFValidationError):
         return str(error)
     return None
@@ -52,39 +82,77 @@ def _explained(name: str) -> Iterator[None]:
 
 
 def download(name: str) -> Path:
-    """The dataset's file in the Hub client's cache."""
-    from huggingface_hub import hf_hub_download
+    """The dataset's file, or a LeRobot dataset's folder, in the Hub client's cache."""
+    from huggingface_hub import errors, hf_hub_download, snapshot_download
 
     repo, file, revision = _parse(name)
-    with _explained(name):
+
+    def fetch(file: str) -> Path:
         return Path(hf_hub_download(repo, file, repo_type="dataset", revision=revision))
 
+    with _explained(name):
+        try:
+            path = fetch(file or DEFAULT_FILE)
+        except errors.EntryNotFoundError as error:
+            if file or getattr(_response(error), "status_code", 404) != 404:
+                raise
+            fetch(lerobot.INFO)
+            return Path(snapshot_download(repo, repo_type="dataset", revision=revision, allow_patterns=["data/*.parquet"]))
+        if path.name.lower().endswith((".csv", ".csv.gz")):
+            with suppress(errors.RemoteEntryNotFoundError, errors.LocalEntryNotFoundError):
+                fetch(f"{file}.json")
+        return path
 
-def upload(dataset: GoalDataset, name: str, private: bool = False) -> None:
-    """Push the dataset in one commit, with a card if the repository has none."""
-    from huggingface_hub import CommitOperationAdd, HfApi, get_token
 
-    repo, file, revision = _parse(name)
+def upload(dataset: Any, name: str, private: bool = False) -> None:
+    """Push a ``GoalDataset`` in one commit, with its card."""
+    push(dataset, name, private, type(dataset).save)
+
+
+def push(dataset: EpisodeStore, name: str, private: bool, save: Callable[[EpisodeStore, Path], None]) -> None:
+    """:param private: The repository must be private. Otherwise a new one gets its owner's default."""
+    from huggingface_hub import get_token
+
+    file = PurePosixPath(_parse(name)[1] or DEFAULT_FILE)
     if get_token() is None:
         raise DatasetError(f"{name}: the Hub needs a token: {LOGIN_HINT}")
-    api = HfApi()
     with _explained(name), tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, Path(file).name)
-        dataset.save(path)
-        api.create_repo(repo, repo_type="dataset", private=private, exist_ok=True)
-        operations = [CommitOperationAdd(file, path)]
-        if not api.file_exists(repo, "README.md", repo_type="dataset", revision=revision):
-            operations.append(CommitOperationAdd("README.md", _card(dataset, name).encode()))
-        api.create_commit(repo, operations, commit_message=f"Upload {file}", repo_type="dataset", revision=revision)
+        save(dataset, Path(folder, file.name))
+        files = {str(file.with_name(path.name)): path for path in Path(folder).iterdir()}  # a CSV has its metadata beside it
+        for wait in (*RETRY_WAITS, None):
+            try:
+                return _commit(dataset, name, private, files)
+            except Exception as error:
+                if wait is None or getattr(_response(error), "status_code", None) not in _BUSY:
+                    raise
+                asked = _response(error).headers.get("Retry-After", "")
+                time.sleep(min(int(asked), MAX_WAIT) if asked.isdigit() else wait)
 
 
-def _card(dataset: GoalDataset, name: str) -> str:
-    return f"""---
-tags: [sb3-rws, reinforcement-learning, offline-rl]
----
-# Goal-conditioned episodes for sb3-rws
+def _commit(dataset: EpisodeStore, name: str, private: bool, files: dict[str, Path]) -> None:
+    from huggingface_hub import CommitOperationAdd, HfApi
 
-{dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions, with the fingerprint `{dataset.fingerprint}`.
+    api, (repo, _, revision) = HfApi(), _parse(name)
+    api.create_repo(repo, repo_type="dataset", private=private or None, exist_ok=True)
+    if private and api.repo_info(repo, repo_type="dataset").private is False:
+        raise DatasetError(
+            f"{name}: the repository exists and is public, so nothing was pushed. Make it private on the Hub first"
+        )
+    card = None
+    if api.file_exists(repo, "README.md", repo_type="dataset", revision=revision):
+        with tempfile.TemporaryDirectory() as folder:
+            path = api.hf_hub_download(repo, "README.md", repo_type="dataset", revision=revision, cache_dir=folder)
+            card = Path(path).read_bytes().decode(errors="surrogateescape")
+    operations = [CommitOperationAdd(file, path) for file, path in files.items()]
+    if (updated := _updated_card(card, dataset, name)) != card:
+        operations.append(CommitOperationAdd("README.md", updated.encode(errors="surrogateescape")))
+    api.create_commit(repo, operations, commit_message=f"Upload {min(files)}", repo_type="dataset", revision=revision)
+
+
+def _updated_card(card: str | None, dataset: EpisodeStore, name: str) -> str:
+    """Our card has a section for each file. What a user wrote around them stays."""
+    size = f"{dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions"
+    section = f"""{size}, with the fingerprint `{dataset.fingerprint}`.
 
 ```python
 from sb3_rws import load_dataset
@@ -96,3 +164,8 @@ data = load_dataset("{name}")
 {json.dumps(dataset.metadata, indent=2)}
 ```
 """
+    card = _CARD_HEAD if card is None else card
+    for match in _CARD_SECTION.finditer(card):
+        if _NAME.fullmatch(match["name"]) and (_parse(match["name"])[1] or DEFAULT_FILE) == (_parse(name)[1] or DEFAULT_FILE):
+            return card[: match.start()] + section + card[match.end() :]
+    return f"{card}\n{section}" if _CARD_HEAD.splitlines()[-1] in card else card

@@ -9,6 +9,9 @@ from sb3_rws.data.errors import DatasetError
 
 _WORDS = {"": "nan", "na": "nan", "n/a": "nan", "#n/a": "nan", "null": "nan", "true": "1", "false": "0"}
 _MAYBE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_GROUP_MARK = r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]"
+SPACED_THOUSANDS = re.compile(rf"[-+]?[1-9]\d{{0,2}}({_GROUP_MARK}\d{{3}})+([.,]\d+)?")
+_WRAPPING = re.compile(r"(?:np\.|numpy\.)?(?:array|tensor|float\d*|int\d*)(?=\()|,\s*dtype=[\w.]+|[\[\](){}]")
 
 
 def detect_decimal(cells: Iterable[str]) -> str:
@@ -32,18 +35,32 @@ def parse_number(cell: str, decimal: str, is_declared: bool) -> float:
 
     :param is_declared: The user stated the decimal mark, so the other mark can only group thousands.
     """
-    text = re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]", "", cell).replace("\N{MINUS SIGN}", "-")
+    text = cell.strip().replace("\N{MINUS SIGN}", "-").removeprefix("'")  # a spreadsheet's mark of text
+    if SPACED_THOUSANDS.fullmatch(text):
+        text = re.sub(_GROUP_MARK, "", text)
     whole, mark, fraction = _WORDS.get(text.lower(), text).partition(decimal)
     if _MAYBE_GROUPED.fullmatch(whole) and (mark or is_declared or len(re.findall("[.,]", whole)) > 1):
         whole = re.sub("[.,]", "", whole)
-    if re.search("[.,]", whole):
+    if re.search("[.,_]", whole) or "_" in fraction:
         raise ValueError(cell)
     return float(f"{whole}.{fraction}" if mark else whole)
+
+
+def parse_vector(cell: str) -> list[float]:
+    """The numbers in a cell such as ``[1. 2.]``, ``(1, 2)`` or ``1,5; 2,5``. Raises ValueError if any is none."""
+    text = _WRAPPING.sub("", cell).strip().removesuffix(",")
+    if ";" in text:
+        parts = text.split(";")
+    else:
+        parts = text.split(",") if re.search(r",\s", text) or ("," in text and not re.search(r"\s", text)) else text.split()
+    return [parse_number(part.replace(",", "."), ".", is_declared=False) for part in parts]
 
 
 def parse_plain_rows(rows: list[tuple[str, ...]], decimal: str) -> np.ndarray | None:
     """The fast path: all cells at once, or None if any needs :func:`parse_number`."""
     text = "\0".join(map("\0".join, rows))
+    if "_" in text:  # Python reads 1_0 as 10
+        return None
     if decimal == ",":
         if "." in text:
             return None

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.episodes import Episode
 from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.store import EpisodeStore
 
 
-def dataset_from_her_buffer(buffer: Any) -> GoalDataset:
+def dataset_from_her_buffer(buffer: Any) -> EpisodeStore:
     """Every whole episode, oldest first for each env, and the steps so far of an unfinished one."""
     if not hasattr(buffer.action_space, "low"):
         raise DatasetError(f"the actions are {buffer.action_space}; only continuous (Box) actions are supported")
-    return GoalDataset.from_episodes(
+    return EpisodeStore.from_episodes(
         _episode(buffer, env, rows) for env in range(buffer.n_envs) for rows in _episode_rows(buffer, env)
     )
 

@@ -5,28 +5,33 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 
 from sb3_rws.data import layouts
-from sb3_rws.data.dataset import GoalDataset
-from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.episodes import Labelled
+from sb3_rws.data.errors import DatasetError, check_size, optional_module
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.store import EpisodeStore
 
 DATASET_ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
 
 
-def _minari() -> ModuleType:
-    try:
-        import minari
-    except ImportError:
-        raise DatasetError('Minari datasets need the minari package: pip install "minari[hdf5]"') from None
-    return minari
+def _minari() -> Any:
+    return optional_module("minari", "minari", "A Minari dataset")
+
+
+def is_dataset(folder: Path) -> bool:
+    """Whether ``folder``, or its ``data`` folder, has Minari's metadata."""
+    if (folder / "data" / "metadata.json").is_file():
+        return True
+    return (folder / "metadata.json").is_file() and b'"total_steps"' in (folder / "metadata.json").read_bytes()
 
 
 def folder_of(dataset_id: str) -> Path:
@@ -34,7 +39,7 @@ def folder_of(dataset_id: str) -> Path:
     return Path(os.environ.get("MINARI_DATASETS_PATH") or Path.home() / ".minari" / "datasets", dataset_id)
 
 
-def read(folder: Path, options: ReadOptions) -> GoalDataset:
+def read(folder: Path, options: ReadOptions) -> EpisodeStore:
     data = next((place for place in (folder / "data", folder) if (place / "metadata.json").is_file()), None)
     if data is None:
         raise DatasetError("it is a folder, but not a Minari dataset: it has no data/metadata.json")
@@ -44,21 +49,24 @@ def read(folder: Path, options: ReadOptions) -> GoalDataset:
     row_size = 4 * (spaces.flatdim(source.observation_space) + spaces.flatdim(source.action_space))
     check_size(int(source.total_steps) * row_size, options.max_bytes)
 
-    def episodes() -> Iterator[dict[str, Any]]:
+    def episodes() -> Iterator[Labelled]:
         for episode in source.iterate_episodes():
-            states = episode.observations if isinstance(episode.observations, dict) else {"observation": episode.observations}
-            yield layouts.with_achieved_goal(states | {"action": episode.actions}, options)
+            yield f"episode {episode.id}", {"observations": episode.observations, "actions": episode.actions}
 
     stored = source.storage.metadata.get(layouts.METADATA)
     metadata = layouts.decode_metadata(stored) if stored else {"env": source.env_spec.id} if source.env_spec else {}
-    return GoalDataset.from_episodes(episodes(), metadata)
+    options.refuse("episode_ends", source="a Minari dataset")
+    return layouts.dataset_from_groups(episodes(), options, metadata)
 
 
-def write(dataset: GoalDataset, folder: Path, dataset_id: str, env: gym.Env[Any, Any] | None) -> None:
+def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any, Any] | None) -> None:
     """Minari also stores rewards, action bounds and the env's spec, which come from ``env``."""
     minari = _minari()
     if folder.exists():
         raise DatasetError(f"{folder} exists already; a Minari dataset is never overwritten")
+    namespace = dataset_id.rpartition("/")[0]
+    if len(namespace) == 1:
+        raise DatasetError(f"Minari could not open '{dataset_id}': a namespace needs two characters or more")
     has_rewards = env is not None and "desired_goal" in dataset
     if not has_rewards:
         warnings.warn("Minari's rewards are written as NaN: computing them takes an env and desired goals.", stacklevel=3)
@@ -86,11 +94,13 @@ def write(dataset: GoalDataset, folder: Path, dataset_id: str, env: gym.Env[Any,
     boxes: dict[str, Any] = {field: spaces.Box(-np.inf, np.inf, array.shape[1:]) for field, array in dataset.arrays.items()}
     action_space = boxes.pop("action")
     folder.parent.mkdir(parents=True, exist_ok=True)
+    if namespace and not (folder.parent / minari.namespace.NAMESPACE_METADATA_FILENAME).exists():
+        minari.namespace.create_namespace(namespace)
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         draft = Path(scratch, "dataset")
         draft.mkdir()
         storage = minari.dataset.minari_storage.MinariStorage.new(
-            draft / "data", spaces.Dict(boxes), action_space if env is None else env.action_space, env and env.spec
+            draft / "data", spaces.Dict(boxes), action_space if env is None else env.action_space, env and _public_spec(env)
         )
         storage.update_metadata(
             {
@@ -101,3 +111,20 @@ def write(dataset: GoalDataset, folder: Path, dataset_id: str, env: gym.Env[Any,
         )
         storage.update_episodes(buffers())
         draft.rename(folder)
+
+
+def _public_spec(env: gym.Env[Any, Any]) -> EnvSpec | None:
+    """The env's spec as JSON can hold it, and as a reader without sb3-rws can make it."""
+    if (spec := env.spec) is None:
+        return None
+    if upstream := gym.registry.get(spec.kwargs.get("upstream_id", "")):
+        kwargs = {name: value for name, value in spec.kwargs.items() if name != "upstream_id"}
+        spec = replace(upstream, kwargs=upstream.kwargs | kwargs, max_episode_steps=spec.max_episode_steps)
+    if callable(creator := spec.entry_point):
+        spec = replace(spec, entry_point=f"{creator.__module__}:{getattr(creator, '__name__', '')}")
+    try:
+        spec.to_json()
+    except (TypeError, ValueError) as error:
+        warnings.warn(f"The env is not recorded, since JSON cannot hold its spec: {error}", stacklevel=4)
+        return None
+    return spec

@@ -5,39 +5,46 @@ A file is the 8 magic bytes, the format version and the header's size (little-en
 header, then the int64 episode lengths and each float32 field. Every array starts at a multiple of 64 bytes.
 """
 
+import hashlib
 import json
 import math
 import os
 import struct
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
-from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.layouts import with_options
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.store import EpisodeStore
 
 MAGIC = b"\x89SB3RWS\n"
-VERSION = 1
+VERSION = 2
 PREFIX = struct.Struct("<8sIQ")
 ALIGNMENT = 64
 
 
-def write(dataset: GoalDataset, file: IO[bytes]) -> None:
+def _checksum(header: dict[str, Any]) -> str:
+    """Covers the metadata and, through the fingerprint, the arrays."""
+    return hashlib.sha256(json.dumps(header).encode()).hexdigest()[:16]
+
+
+def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
     header = {
         "n_episodes": dataset.n_episodes,
         "shapes": {field: array.shape for field, array in dataset.arrays.items()},
         "fingerprint": dataset.fingerprint,
         "metadata": dataset.metadata,
     }
-    encoded = json.dumps(header).encode()
+    encoded = json.dumps(header | {"checksum": _checksum(header)}).encode()
     file.write(PREFIX.pack(MAGIC, VERSION, len(encoded)) + encoded)
     for array in (dataset.lengths, *dataset.arrays.values()):
         file.write(bytes(-file.tell() % ALIGNMENT))
         file.write(array.data)
 
 
-def read(file: IO[bytes], options: ReadOptions) -> GoalDataset:
+def read(file: IO[bytes], options: ReadOptions) -> EpisodeStore:
     file_size = os.fstat(file.fileno()).st_size
     _, version, header_size = PREFIX.unpack(file.read(PREFIX.size))
     if version > VERSION:
@@ -46,6 +53,9 @@ def read(file: IO[bytes], options: ReadOptions) -> GoalDataset:
     if position > file_size:
         raise DatasetError("the file is truncated within its header")
     header = json.loads(file.read(header_size))
+    checksum = header.pop("checksum", None)
+    if (version != 1 or checksum is not None) and checksum != _checksum(header):  # version 1 has only the fingerprint
+        raise DatasetError("the file is damaged: its header does not match its checksum")
     check_size(sum(4 * math.prod(shape) for shape in header["shapes"].values()), options.max_bytes)
     content = np.memmap(file, mode="r")
 
@@ -59,7 +69,7 @@ def read(file: IO[bytes], options: ReadOptions) -> GoalDataset:
 
     lengths = take("lengths", [header["n_episodes"]], "<i8")
     arrays = {field: take(field, shape, "<f4") for field, shape in header["shapes"].items()}
-    dataset = GoalDataset(arrays, lengths, header["metadata"])
+    dataset = EpisodeStore(arrays, lengths, header["metadata"])
     if dataset.fingerprint != header["fingerprint"]:
         raise DatasetError("the file is damaged: its content does not match its checksum")
-    return dataset
+    return with_options(dataset, options, "an .rws file")

@@ -8,23 +8,23 @@ from typing import IO, Any
 import numpy as np
 
 from sb3_rws.data import layouts
-from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import check_size
 from sb3_rws.data.formats.safe_pickle import safe_load
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.store import EpisodeStore
 
 
-def write(dataset: GoalDataset, file: IO[bytes]) -> None:
+def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
     np.savez(file, **layouts.flat_arrays(dataset))
 
 
-def read(file: IO[bytes], options: ReadOptions) -> GoalDataset:
+def read(file: IO[bytes], options: ReadOptions) -> EpisodeStore:
     with zipfile.ZipFile(file) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        members = {name: member for name, member in members.items() if layouts.is_used(name)}
-        check_size(sum(member.file_size for member in members.values()), options.max_bytes)
-        arrays = {name: _read_member(archive, member, options.max_bytes) for name, member in members.items()}
-    return layouts.dataset_from_arrays(arrays, options)
+        used = {name: member for name, member in members.items() if layouts.is_used(name, options)}
+        check_size(sum(member.file_size for member in used.values()), options.max_bytes)
+        arrays = {name: _read_member(archive, member, options.max_bytes) for name, member in used.items()}
+    return layouts.dataset_from_arrays(dict.fromkeys(members, ...) | arrays, options)
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, max_bytes: int) -> Any:

@@ -1,0 +1,127 @@
+"""Works out from the names of a file's arrays which of them hold which field."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sb3_rws.data.errors import DatasetError, listed
+from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, NEXT_PREFIX, is_bookkeeping, marker_kind
+
+# The first name of each field is written in the episodic layout, and the second in the flat one.
+NAMES = {
+    "observation": ("o", "observations", "observation", "obs", "observations/observation", "states", "state"),
+    "achieved_goal": ("ag", "achieved_goals", "achieved_goal", "observations/achieved_goal"),
+    "action": ("u", "actions", "action", "acs", "acts", "act"),
+    "desired_goal": ("g", "desired_goals", "desired_goal", "goals", "goal", "infos/goal", "observations/desired_goal"),
+}
+METADATA = "sb3_rws_metadata"
+_GROUP = re.compile(r"(o|obs|observations?)/(.+)")
+_GOAL_KEYS = ("achieved_goal", "desired_goal")
+
+
+@dataclass
+class Selection:
+    """
+    :param fields: The arrays of each field, which are joined side by side.
+    :param following: Those of each field's next state.
+    :param markers: The kind of each array that orders rows or marks ends.
+    """
+
+    fields: dict[str, list[str]]
+    following: dict[str, list[str]]
+    markers: dict[str, str]
+
+    @property
+    def names(self) -> set[str]:
+        """Every array that is read."""
+        return {*self.markers, *(name for names in (*self.fields.values(), *self.following.values()) for name in names)}
+
+
+def may_be_read(name: object, named: Mapping[str, list[Any]]) -> bool:
+    """Whether :func:`select` could pick the array, or something nested in it. Readers skip the others."""
+    if not isinstance(name, str):
+        return False
+    current = _current(name) or name
+    given = {str(wanted) for names in named.values() for wanted in names}
+    return (
+        current in sum(NAMES.values(), (METADATA,))
+        or current.startswith(EXTRA_PREFIX)
+        or bool(_GROUP.fullmatch(current) or _marker_kind(name))
+        or any(wanted in (name, current) or wanted.startswith(f"{name}/") for wanted in given)
+    )
+
+
+def select(names: Collection[str], named: Mapping[str, list[Any]]) -> Selection:
+    """:param named: The arrays that the user gave for some of the fields."""
+    given = {field: [found for name in wanted for found in _find(str(name), names)] for field, wanted in named.items()}
+    in_group = {name: match[2] for name in sorted(names) if (match := _GROUP.fullmatch(name))}
+    fields = {field: _usual_arrays(field, names, in_group) for field in NAMES}
+    others = {key: [name] for name, key in in_group.items() if key.split("/")[0] not in ("observation", *_GOAL_KEYS)}
+    if any(key.split("/")[0] == "observation" for key in in_group.values()):
+        fields |= others
+    elif others and fields["observation"][:1] in ([], ["states"], ["state"]):  # robomimic's 'states' are the simulator's
+        fields["observation"] = [name for (name,) in others.values()]
+    fields |= {name.removeprefix(EXTRA_PREFIX): [name] for name in names if name.startswith(EXTRA_PREFIX)}
+    fields |= {field.removeprefix(EXTRA_PREFIX): given[field] for field in given if field in NAMES or EXTRA_PREFIX in field}
+    for field in ("observation", "action"):
+        if not fields[field]:
+            raise DatasetError(
+                f"'{field}' is missing: there is no array named any of {', '.join(NAMES[field])}, but {listed(names)}. "
+                f"Name it with columns={{'{field}': ...}} (--columns {field}=...)"
+            )
+    fields = {field: arrays for field, arrays in fields.items() if arrays}
+    following = {field: given.get(NEXT_PREFIX + field) or _next_arrays(fields[field], names) for field in fields}
+    following = {field: arrays for field, arrays in following.items() if arrays and field not in ("action", "desired_goal")}
+    markers = {name: kind for name in names if (kind := _marker_kind(name)) and kind not in given}
+    markers |= {name: kind for kind in MARKERS for name in given.get(kind, ())}
+    return Selection(fields, following, markers)
+
+
+def is_worth_a_word(name: str) -> bool:
+    """Whether an array that is not read could have been an observation."""
+    return name != METADATA and not is_bookkeeping(name) and _current(name) is None
+
+
+def _marker_kind(name: str) -> str | None:
+    return marker_kind(name) or (marker_kind(name.partition("/")[2]) if name.startswith(("info/", "infos/")) else None)
+
+
+def _find(wanted: str, names: Collection[str]) -> list[str]:
+    """The array of this name or those inside it, in an observation group if not at the top."""
+    for prefix in ("", "obs/", "observations/", "observation/", "o/"):
+        if found := sorted(name for name in names if f"{name}/".startswith(f"{prefix}{wanted}/")):
+            return found
+    raise DatasetError(f"columns= names the array '{wanted}', but there are only {listed(names, 40)}")
+
+
+def _usual_arrays(field: str, names: Collection[str], in_group: Mapping[str, str]) -> list[str]:
+    grouped = [name for name, key in in_group.items() if key.split("/")[0] == field]
+    for usual in NAMES[field]:
+        if usual.startswith("observations/") and grouped:
+            return grouped
+        if usual in names:
+            return [usual]
+        if field in _GOAL_KEYS and (nested := sorted(name for name in names if name.startswith(f"{usual}/"))):
+            return nested
+    return []
+
+
+def _current(name: str) -> str | None:
+    """For the name of a next state, that of the state."""
+    match = re.fullmatch(r"next[_/](.+)|(\w+?)_(?:next|2)(/.+)?", name)
+    current = match and (match[1] or match[2] + (match[3] or ""))
+    is_state = current and (
+        current.split("/")[0] in (*NAMES["observation"], *NAMES["achieved_goal"]) or name.startswith("next")
+    )
+    return current if is_state else None
+
+
+def _next_arrays(arrays: list[str], names: Collection[str]) -> list[str]:
+    def spelt_alike(name: str) -> str:
+        head, slash, key = name.removeprefix(EXTRA_PREFIX).partition("/")
+        return next((field for field, usual in NAMES.items() if head in usual), head) + slash + key
+
+    following = {spelt_alike(current): name for name in names if (current := _current(name))}
+    found = [following.get(spelt_alike(name), "") for name in arrays]
+    return found if all(found) else []

@@ -1,0 +1,145 @@
+"""Puts a log's rows in order, by its episode ids, steps and times."""
+
+import re
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from sb3_rws.data.errors import DatasetError, warn
+from sb3_rws.data.names import plain
+
+#: By kind (a key of ``names.MARKERS``) and then by name, one value per row.
+Markers = dict[str, dict[str, np.ndarray]]
+Place = Callable[[int], str]
+
+# Such a column may as well be a step's duration, a temperature or a camera's frame.
+_DOUBTFUL_STEP = re.compile(r"time_?steps?|t|frame|steps")
+
+
+class Arrangement(NamedTuple):
+    order: np.ndarray
+    #: In that order, the last rows of episodes by each id and each clock that restarts.
+    borders: dict[str, np.ndarray]
+    has_clock: bool
+
+
+def arrange(markers: Markers, place: Place, n_rows: int) -> Arrangement:
+    """Group the rows by episode, in the order in which episodes first appear, and sort each by its best clock."""
+    ids = {name: _numbered(name, values, place) for name, values in markers.get("episode", {}).items()}
+    episodes = reduce(lambda outer, inner: _by_first_appearance(outer * n_rows + inner), ids.values()) if ids else None
+    clocks = _clocks(markers, episodes, place)
+    name, clock = next(iter(clocks.items()), ("", None))
+    order, borders = np.arange(n_rows), {}
+    if episodes is not None:
+        order = np.argsort(episodes, kind="stable") if clock is None else np.lexsort((clock, episodes))
+        borders = {name: _changes(numbers[order]) for name, numbers in ids.items()}
+        if clock is None and len(returns := np.flatnonzero(np.diff(episodes) < 0)):
+            warn(
+                f"An episode's id comes back at {place(returns[0] + 1)}, after other episodes. "
+                "With no step or time to go by, its rows are joined in the file's order."
+            )
+    elif clock is not None and (name in markers.get("step", {}) or _only_restarts(clock, markers)):
+        borders = _restarts(clocks, markers)
+    elif clock is not None:
+        order = np.argsort(clock, kind="stable")
+        warn(f"The rows are not in the order of '{name}', and have been sorted by it.")
+    if clock is not None:
+        _check_steps(name, clock, order, np.any([np.zeros(n_rows, dtype=bool), *borders.values()], axis=0), markers, place)
+    return Arrangement(order, borders, clock is not None)
+
+
+def _restarts(clocks: dict[str, np.ndarray], markers: Markers) -> dict[str, np.ndarray]:
+    """Where the best clock, and any other that counts steps, starts again. One that never does tells nothing."""
+    restarts = {
+        name: np.append(np.diff(clock) <= 0 if name in markers.get("step", {}) else np.diff(clock) < 0, False)
+        for rank, (name, clock) in enumerate(clocks.items())
+        if rank == 0 or _counts(clock)
+    }
+    return {name: is_last for name, is_last in restarts.items() if is_last.any()}
+
+
+def _changes(values: np.ndarray) -> np.ndarray:
+    return np.append(values[1:] != values[:-1], True)
+
+
+def _by_first_appearance(values: np.ndarray) -> np.ndarray:
+    lasts = np.flatnonzero(_changes(values))
+    numbers: dict[object, int] = {}
+    return np.repeat([numbers.setdefault(value, len(numbers)) for value in values[lasts].tolist()], np.diff(lasts, prepend=-1))
+
+
+def _numbered(name: str, ids: np.ndarray, place: Place) -> np.ndarray:
+    is_blank = np.isnan(ids) if ids.dtype.kind == "f" else ids.astype(object) == ""
+    for row in np.flatnonzero(is_blank)[:1]:
+        raise DatasetError(f"{place(row)}: the episode ('{name}') is blank")
+    return _by_first_appearance(ids)
+
+
+def _counts(steps: np.ndarray, episodes: np.ndarray | None = None) -> bool:
+    gaps = _gaps(steps, episodes)
+    return bool((steps == np.round(steps)).all() and 2 * (gaps == 1).sum() >= len(gaps))
+
+
+def _gaps(clock: np.ndarray, episodes: np.ndarray | None) -> np.ndarray:
+    if episodes is None:
+        return np.diff(clock)
+    order = np.lexsort((clock, episodes))
+    return np.diff(clock[order])[np.diff(episodes[order]) == 0]
+
+
+def _keeps_time(clock: np.ndarray, episodes: np.ndarray | None) -> bool:
+    """Whether a column rises from row to row, or at least ticks evenly once it is sorted."""
+    if episodes is None:
+        return bool(3 * (np.diff(clock) > 0).sum() >= 2 * (len(clock) - 1))
+    order, gaps = np.argsort(episodes, kind="stable"), _gaps(clock, episodes)
+    rises = (np.diff(clock[order]) > 0)[np.diff(episodes[order]) == 0]
+    return bool(rises.all() or (gaps.min() > 0 and gaps.max() < 1.5 * gaps.min()))
+
+
+def _clocks(markers: Markers, episodes: np.ndarray | None, place: Place) -> dict[str, np.ndarray]:
+    """The columns that can order an episode's rows, the most trustworthy first."""
+    steps = {name: values.astype(float) for name, values in markers.get("step", {}).items()}
+    doubtful = [name for name in steps if _DOUBTFUL_STEP.fullmatch(plain(name))]
+    clocks = {name: values for name, values in steps.items() if name not in doubtful}
+    for name, values in list(clocks.items())[:1]:
+        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise DatasetError(f"{place(row)}: the step ('{name}') is blank")
+    whole = {name: values for name, values in (steps | markers.get("time", {})).items() if np.isfinite(values).all()}
+    clocks |= {name: whole[name] for name in doubtful if name in whole and _counts(whole[name], episodes)}
+    clocks |= {name: whole[name] for name in markers.get("time", {}) if name in whole}
+    clocks |= {name: whole[name] for name in doubtful if name in whole and (name == "t" or _keeps_time(whole[name], episodes))}
+    for name in [] if clocks else [*doubtful, *markers.get("time", {})]:
+        warn(f"'{name}' does not read as a step or a time, so the rows keep the file's order. See columns={{'time': ...}}.")
+    return clocks
+
+
+def _only_restarts(times: np.ndarray, markers: Markers) -> bool:
+    """Whether time runs backwards only where an episode starts: to the clock's beginning, or after a flag."""
+    gaps = np.diff(times)
+    if (gaps < 0).sum() > (gaps > 0).sum():
+        return False
+    is_explained = times[1:] <= times.min() + (np.median(gaps[gaps > 0]) if (gaps > 0).any() else 0) / 2
+    for flags in markers.get("done", {}).values():
+        is_explained |= flags[:-1] == 1
+    return bool(is_explained[gaps < 0].all())
+
+
+def _check_steps(name: str, clock: np.ndarray, order: np.ndarray, is_last: np.ndarray, markers: Markers, place: Place) -> None:
+    clock, is_inside = clock[order], ~is_last[:-1]
+    for flags in [] if markers.get("episode") else markers.get("done", {}).values():
+        is_inside &= flags[order][:-1] != 1
+    gaps = np.diff(clock)
+    if name not in markers.get("step", {}):  # a coarse clock repeats itself, which matters only if it has to sort the rows
+        is_broken = (gaps == 0) & (np.diff(order)[is_inside] < 0).any()
+    elif (clock == np.round(clock)).all() and (gaps == 1).any():
+        is_broken = gaps != 1
+    else:
+        is_broken = gaps <= 0
+    for row in np.flatnonzero(is_inside & is_broken)[:1]:
+        ids = [f", in episode {str(ids[order[row]])!r}" for ids in markers.get("episode", {}).values()]
+        raise DatasetError(
+            f"{place(order[row + 1])}{''.join(ids[:1])}: '{name}' goes from {clock[row]:.15g} to {clock[row + 1]:.15g}; "
+            "a row is missing or repeated"
+        )

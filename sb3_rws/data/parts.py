@@ -1,0 +1,104 @@
+"""One dataset out of the files of a folder or an archive, or the sheets of a workbook."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from sb3_rws.data.episodes import Labelled
+from sb3_rws.data.errors import DatasetError, check_size, diagnosed, listed, naming, warn
+from sb3_rws.data.names import natural_order, plain
+from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.rows import Rows
+from sb3_rws.data.store import EpisodeStore
+
+Content = Rows | EpisodeStore
+MAX_WARNINGS = 5
+# A text file is more often a note than a log, so it counts only where there is nothing else.
+_SUFFIXES = (
+    (".csv", ".tsv", ".parquet", ".xlsx", ".npz", ".h5", ".hdf5", ".pkl", ".pickle", ".rws", ".zip"),
+    (".txt", ".dat"),
+)
+
+
+def data_files(folder: Path) -> list[Path]:
+    """The files in or below ``folder`` that hold data, in the order of their numbers."""
+    visible = [
+        path
+        for path in sorted(folder.rglob("*"), key=natural_order)
+        if path.is_file() and not any(part.startswith((".", "~$", "__MACOSX")) for part in path.relative_to(folder).parts)
+    ]
+    for suffixes in _SUFFIXES:
+        files = [path for path in visible if _suffix(path) in suffixes]
+        if len(kinds := sorted(set(map(_suffix, files)))) > 1:
+            raise DatasetError(
+                f"it holds {listed(kinds)} files, which may be the same data twice. Pick with a glob: *{kinds[0]}"
+            )
+        if files:
+            return files
+    if len(visible) == 1:
+        return visible
+    raise DatasetError("it holds no data: no log or array file, nor Minari's data/metadata.json or LeRobot's meta/info.json")
+
+
+def join_parts(readers: Mapping[str, Callable[[ReadOptions], Content]], options: ReadOptions) -> EpisodeStore:
+    """The episodes of every part, in order. No episode spans two parts, and the size limit is on them all."""
+    options = replace(options, is_part=True)
+    first_names: dict[str, list[str]] = {}
+    stores: dict[str, EpisodeStore] = {}
+    remarks: dict[str, str] = {}
+    n_bytes = 0
+    for label, read in readers.items():
+        with naming(label), diagnosed(), _noted(remarks, label):
+            content = read(options)
+            if isinstance(content, Rows):
+                first_names = first_names or content.names
+                content = _with_columns(content, first_names).to_episodes(options)
+        stores[label] = content
+        check_size(n_bytes := n_bytes + sum(array.nbytes for array in content.arrays.values()), options.max_bytes)
+    for remark, label in list(remarks.items())[:MAX_WARNINGS]:
+        warn(f"{label}: {remark}")
+    if len(remarks) > MAX_WARNINGS:
+        others = dict.fromkeys(list(remarks.values())[MAX_WARNINGS:])
+        warn(f"There are {len(remarks) - MAX_WARNINGS} more warnings, from {listed(others)}.")
+    if len(stores) == 1:
+        return next(iter(stores.values()))
+
+    def episodes() -> Iterator[Labelled]:
+        for label, store in stores.items():
+            yield from ((f"{label}, {store.label(index)}", store.episode(index)) for index in range(store.n_episodes))
+
+    records = [store.metadata for store in stores.values()]
+    return EpisodeStore.from_labelled(
+        episodes(), records[0] if records.count(records[0]) == len(records) else {"parts": records}
+    )
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+@contextmanager
+def _noted(remarks: dict[str, str], label: str) -> Iterator[None]:
+    """Collects warnings, since a thousand files may each have the same one."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for warning in caught:
+        remarks.setdefault(str(warning.message), label)
+
+
+def _with_columns(rows: Rows, wanted: Mapping[str, list[str]]) -> Rows:
+    """Put a table's columns in the order that the first table has them in."""
+    for field in rows.names.keys() & wanted.keys():
+        own, first = list(map(plain, rows.names[field])), list(map(plain, wanted[field]))
+        if sorted(own) != sorted(first) and not all(name[-1:].isdigit() for name in own + first):
+            raise DatasetError(
+                f"'{field}' has the columns {listed(rows.names[field])}, but {listed(wanted[field])} in the first file"
+            )
+        if own != first and sorted(own) == sorted(first):
+            order = [index for name in dict.fromkeys(first) for index, found in enumerate(own) if found == name]
+            arrays, key = (rows.fields, field) if field in rows.fields else (rows.following, field.removeprefix("next_"))
+            arrays[key], rows.names[field] = arrays[key][:, order], wanted[field]
+    return rows

@@ -1,0 +1,132 @@
+"""A log with one row per step, as tables and flat arrays have it, and how it becomes episodes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sb3_rws.data.ends import FLAG_KINDS, Evidence, end_flags, leaps, state_breaks
+from sb3_rws.data.episodes import Labelled
+from sb3_rws.data.errors import DatasetError, listed, warn
+from sb3_rws.data.names import NEXT_PREFIX, STEP_FIELDS
+from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.ordering import Markers, arrange
+from sb3_rws.data.store import EpisodeStore, first_non_finite
+
+
+@dataclass
+class Rows:
+    """
+    :param fields: A 2-D array for each field.
+    :param following: For some of the state fields, the state after each row's action.
+    :param markers: By kind and name, the columns that order the rows and tell episodes apart.
+    :param place: Where a row is in the file, such as "line 6".
+    :param names: For a table, the name of each column of each field.
+    :param next_name: What the file calls the next observation.
+    """
+
+    fields: dict[str, np.ndarray]
+    following: dict[str, np.ndarray]
+    markers: Markers
+    place: Callable[[int], str] = "row {}".format
+    names: dict[str, list[str]] = field(default_factory=dict)
+    next_name: str = "next_observation"
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def to_episodes(self, options: ReadOptions) -> EpisodeStore:
+        """Order the rows, and cut them at the ends of episodes."""
+        if len(self.fields["action"]) == 0:
+            raise DatasetError("the dataset is empty: it has no rows")
+        if options.goal_columns is not None or "achieved_goal" not in self.fields:
+            self._take_goals_from_observations(options)
+        order, borders, has_clock = arrange(self.markers, self.place, len(self.fields["action"]))
+        self._reorder(order)
+        is_end = self._ends(borders, options, may_be_one_episode=options.is_part or has_clock)
+        return EpisodeStore.from_labelled(self._episodes(is_end, self._has_outcome(is_end)), self.metadata)
+
+    def _take_goals_from_observations(self, options: ReadOptions) -> None:
+        self.following.pop("achieved_goal", None)
+        self.names.pop("achieved_goal", None)
+        for states in (self.fields, self.following):
+            if "observation" in states:
+                states["achieved_goal"] = options.goals_in(states["observation"])
+
+    def _reorder(self, order: np.ndarray) -> None:
+        if (np.diff(order) < 0).any():
+            for arrays in (self.fields, self.following, *self.markers.values()):
+                arrays.update({name: values[order] for name, values in arrays.items()})
+            place_in_file = self.place
+            self.place = lambda row: place_in_file(order[row])
+
+    def _ends(self, borders: dict[str, np.ndarray], options: ReadOptions, may_be_one_episode: bool) -> np.ndarray:
+        evidence = Evidence(self.fields["observation"], self.place, borders)
+        for kind in FLAG_KINDS:
+            for name, values in self.markers.get(kind, {}).items():
+                evidence.flags[name] = end_flags(name, kind, values, self.place)
+        if "observation" in self.following:
+            evidence.breaks[self.next_name] = state_breaks(self.fields["observation"], self.following["observation"])
+        if not (evidence.markers or may_be_one_episode or options.episode_ends is not None):
+            raise DatasetError(
+                "nothing marks the ends of episodes: there is no episode id, step, time, next observation, or flag such as "
+                "done, terminals or timeouts. Name one with columns= (--columns), or pass episode_ends=[] (--episode-ends) "
+                "if it is all one episode"
+            )
+        return evidence.ends(options.episode_ends)
+
+    def _has_outcome(self, is_end: np.ndarray) -> np.ndarray:
+        """The rows whose action has a known result."""
+        lacking = [NEXT_PREFIX + field for field in self.fields if field not in (*STEP_FIELDS, *self.following)]
+        if lacking:
+            if self.following:
+                warn(f"Each episode's last transition is left out, since there is no {listed(lacking)}.")
+            return ~is_end
+        states = self.fields["observation"]
+        goes_on = is_end & ~state_breaks(states, self.following["observation"])
+        goes_on[-1] = False
+        if 2 * (leaps(states, is_end) & goes_on).sum() > goes_on.sum():
+            warn(f"Each episode's last transition is left out, since its '{self.next_name}' is the state after the reset.")
+            goes_on[-1] = True
+            return ~goes_on
+        return np.ones_like(is_end)
+
+    def _episodes(self, is_end: np.ndarray, has_outcome: np.ndarray) -> Iterator[Labelled]:
+        stops = np.flatnonzero(is_end) + 1
+        starts = np.append(0, stops[:-1])
+        ids = next(iter(self.markers.get("episode", {}).values()), None)
+        labels = [f"episode {index if ids is None else repr(str(ids[start]))}" for index, start in enumerate(starts)]
+
+        def place(row: int) -> str:
+            index = np.searchsorted(stops, row, side="right")
+            return f"{self.place(row)}, in {labels[index]}" + (f", step {row - starts[index]}" if ids is None else "")
+
+        if "desired_goal" in self.names:
+            self._fill_goals(starts)
+        for name, values in self.fields.items():
+            self._check_finite(name, values, has_outcome if name in STEP_FIELDS else None, place)
+        for name, values in self.following.items():
+            self._check_finite(NEXT_PREFIX + name, values, has_outcome & is_end, place)
+        for label, start, stop in zip(labels, starts.tolist(), stops.tolist(), strict=True):
+            episode = {name: values[start:stop] for name, values in self.fields.items()}
+            if has_outcome[stop - 1]:
+                episode |= {name: np.vstack([episode[name], rows[stop - 1]]) for name, rows in self.following.items()}
+            else:
+                episode["action"] = episode["action"][:-1]
+            yield label, episode
+
+    def _fill_goals(self, starts: np.ndarray) -> None:
+        """A table's row with no goal keeps that of the row before, within an episode."""
+        goals = self.fields.pop("desired_goal")
+        is_given = ~np.isnan(goals).all(axis=1)
+        if is_given.any():
+            is_given[starts] = True
+            self.fields["desired_goal"] = goals[np.maximum.accumulate(np.where(is_given, np.arange(len(goals)), 0))]
+
+    def _check_finite(self, name: str, values: np.ndarray, is_used: np.ndarray | None, place: Callable[[int], str]) -> None:
+        if first_non_finite(values) is None:
+            return
+        rows = np.arange(len(values)) if is_used is None else np.flatnonzero(is_used)
+        if fault := first_non_finite(values[rows]):
+            row, column, kind = fault
+            column_name = f"'{self.names[name][column]}'" if name in self.names else column
+            raise DatasetError(f"'{name}' is {kind} at {place(rows[row])}, column {column_name}")

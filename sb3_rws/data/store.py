@@ -1,0 +1,198 @@
+"""The one in-memory form of logged episodes, which every format reads and writes."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from sb3_rws.data.episodes import Episode, Labelled, canonical_episodes
+from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.names import STATE_FIELDS, STEP_FIELDS
+
+CHUNK_ROWS = 16_384
+
+
+def row_chunks(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Pieces of ``array`` with their first row, so that a scan takes little memory."""
+    for start in range(0, len(array), CHUNK_ROWS):
+        yield start, array[start : start + CHUNK_ROWS]
+
+
+def first_non_finite(array: np.ndarray) -> tuple[int, int, str] | None:
+    """The row and column of the first value that is no finite number, and what it is."""
+    for start, chunk in row_chunks(array):
+        if not np.isfinite(chunk).all():
+            row, column = np.argwhere(~np.isfinite(chunk))[0]
+            return start + row, column, "NaN or missing" if np.isnan(chunk[row, column]) else "infinite"
+    return None
+
+
+def _read_only(array: np.ndarray, dtype: type) -> np.ndarray:
+    view: np.ndarray = np.ascontiguousarray(array, dtype=dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+class EpisodeStore:
+    """
+    Immutable episodes of any lengths, end to end in flat float32 arrays.
+
+    :param arrays: The flat arrays by field. They are not copied.
+    :param lengths: The number of transitions in each episode.
+    :param metadata: How the data was made, as JSON-compatible values.
+    :param source: The file or name it was read from, for messages.
+    :param labels: What the source calls each episode, for messages.
+    """
+
+    def __init__(
+        self,
+        arrays: Mapping[str, np.ndarray],
+        lengths: np.ndarray,
+        metadata: Mapping[str, Any] | None = None,
+        source: str | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> None:
+        self._arrays = {field: _read_only(arrays[field], np.float32) for field in sorted(arrays)}
+        self._lengths = _read_only(lengths, np.int64)
+        self._starts = _read_only(np.cumsum(self._lengths) - self._lengths, np.int64)
+        self._source, self._labels = source, labels
+        try:
+            self._metadata = json.dumps(dict(metadata or {}))
+        except TypeError as error:
+            raise DatasetError(f"the metadata must be JSON-compatible: {error}") from None
+        self._check()
+
+    @classmethod
+    def from_episodes(cls, episodes: Iterable[Mapping[str, Any]], metadata: Mapping[str, Any] | None = None) -> Self:
+        """
+        :param episodes: Dicts with ``observation`` and ``achieved_goal`` (T+1 rows), ``action`` (T rows), and
+            optionally ``desired_goal`` (one, or one per step). Other numeric keys that have T+1 rows in every
+            episode are kept as extra observations.
+        :param metadata: How the data was made, as JSON-compatible values.
+        """
+        if isinstance(episodes, Mapping | str) or hasattr(episodes, "columns"):
+            raise DatasetError(f"from_episodes takes a list of dicts; give a {type(episodes).__name__} to load_dataset")
+        return cls.from_labelled(((f"episode {index}", raw) for index, raw in enumerate(episodes)), metadata)
+
+    @classmethod
+    def from_labelled(
+        cls, raws: Iterable[Labelled], metadata: Mapping[str, Any] | None = None, trusted: str | Sequence[str] | None = None
+    ) -> Self:
+        """As :meth:`from_episodes`, from pairs of a name for messages and an episode."""
+        labels, episodes = zip(*canonical_episodes(raws, trusted), strict=True)
+        with np.errstate(over="ignore"):  # reported as infinite, with its place
+            arrays = {field: np.concatenate([rows[field] for rows in episodes], dtype=np.float32) for field in episodes[0]}
+        return cls(arrays, np.array([len(episode["action"]) for episode in episodes]), metadata, labels=labels)
+
+    @classmethod
+    def of(cls, store: "EpisodeStore") -> Self:
+        """The episodes of ``store``, neither copied nor checked again."""
+        twin = cls.__new__(cls)
+        vars(twin).update(vars(store))
+        return twin
+
+    @property
+    def arrays(self) -> Mapping[str, np.ndarray]:
+        """The flat arrays by field."""
+        return MappingProxyType(self._arrays)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """The number of transitions in each episode."""
+        return self._lengths
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Each episode's first transition. The first state of episode ``i`` is row ``starts[i] + i``."""
+        return self._starts
+
+    @property
+    def n_episodes(self) -> int:
+        """The number of episodes."""
+        return len(self._lengths)
+
+    @property
+    def n_transitions(self) -> int:
+        """The number of transitions in all episodes."""
+        return len(self["action"])
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """A copy of the record of how the data was made."""
+        return json.loads(self._metadata)
+
+    @property
+    def source(self) -> str | None:
+        """The file or name the data was read from."""
+        return self._source
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the episodes that is the same whatever format they came from."""
+        digest = hashlib.sha256(self._lengths.data)
+        for field, array in self._arrays.items():
+            digest.update(f"{field}{array.shape}".encode())
+            digest.update(array.data)
+        return digest.hexdigest()[:16]
+
+    def episode(self, index: int) -> Episode:
+        """Read-only views of one episode. ``desired_goal`` has a row per action."""
+        index = range(self.n_episodes)[index]
+        start, length = self._starts[index], self._lengths[index]
+        steps, states = slice(start, start + length), slice(start + index, start + index + length + 1)
+        return {field: array[steps if field in STEP_FIELDS else states] for field, array in self._arrays.items()}
+
+    def episodes(self) -> Iterator[Episode]:
+        """Every episode, in the form that :meth:`from_episodes` takes."""
+        return map(self.episode, range(self.n_episodes))
+
+    def described(self, *, source: str | None = None, metadata: Mapping[str, Any] | None = None) -> Self:
+        """The same episodes under another source or metadata."""
+        twin = self.of(self)
+        twin._source = source or self._source
+        twin._metadata = self._metadata if metadata is None else json.dumps(dict(metadata))
+        return twin
+
+    def place(self, field: str, row: int) -> str:
+        """Where a row of a flat array lies, in words."""
+        starts = self._starts if field in STEP_FIELDS else self._starts + np.arange(self.n_episodes)
+        episode = int(np.searchsorted(starts, row, side="right")) - 1
+        return f"{self.label(episode)}, step {row - starts[episode]}"
+
+    def label(self, index: int) -> str:
+        """What the source calls an episode."""
+        return self._labels[index] if self._labels else f"episode {index}"
+
+    def __getitem__(self, field: str) -> np.ndarray:
+        return self._arrays[field]
+
+    def __contains__(self, field: str) -> bool:
+        return field in self._arrays
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self._arrays, self._lengths, self.metadata, self._source)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # it cannot change
+
+    def __repr__(self) -> str:
+        widths = ", ".join(f"{field} {array.shape[1]}" for field, array in self._arrays.items())
+        return f"{type(self).__name__}({self.n_episodes:,} episodes, {self.n_transitions:,} transitions; {widths})"
+
+    def _check(self) -> None:
+        for field in (*STATE_FIELDS, "action"):
+            if field not in self:
+                raise DatasetError(f"'{field}' is missing")
+        if self._lengths.ndim != 1 or self.n_episodes == 0 or self._lengths.min() < 1:
+            raise DatasetError("every episode needs at least one transition")
+        for field, array in self._arrays.items():
+            n_rows = self._lengths.sum() + (0 if field in STEP_FIELDS else self.n_episodes)
+            if array.ndim != 2 or len(array) != n_rows:
+                raise DatasetError(f"'{field}' has shape {array.shape}, but the episode lengths need {n_rows} rows")
+            if fault := first_non_finite(array):
+                row, column, kind = fault
+                raise DatasetError(f"'{field}' is {kind} at {self.place(field, row)}, column {column}")

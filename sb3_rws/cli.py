@@ -27,10 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
             arguments.run(arguments)
-    except (ValueError, OSError, ImportError, GymnasiumError) as error:
+    except (ValueError, OSError, ImportError, MemoryError, GymnasiumError) as error:
         if os.environ.get("SB3_RWS_DEBUG"):
             raise
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {' '.join(str(error).splitlines()) or 'there is not enough memory'}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted. The same command goes on from what was finished.", file=sys.stderr)

@@ -49,5 +49,9 @@ def add_env_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gym-packages", type=_imported, nargs="+", metavar="MODULE", help="modules that register your env")
 
 
+def add_force_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace an output that this command did not write")
+
+
 def add_workers_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--workers", type=count, metavar="N", help="processes to use (default: one per core)")

@@ -2,20 +2,22 @@
 
 import argparse
 import dataclasses
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_workers_option, count
-from sb3_rws.data import GoalDataset, concatenate, mix
-from sb3_rws.data.errors import DEFAULT_MAX_BYTES
+from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, add_workers_option, count
+from sb3_rws.commands.outputs import refuse_to_replace, writing
+from sb3_rws.data import DatasetError, GoalDataset, concatenate, hub, mix
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, UnusedOptionError
 from sb3_rws.data.storage import MINARI_PREFIX, save_dataset
-from sb3_rws.loading import load_dataset
+from sb3_rws.loading import load_dataset, local_paths
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
 from sb3_rws.tasks.registration import MAZE_ID, make_env
 
-SOURCE_HELP = "a file, a Minari id or folder, hf://OWNER/NAME, or a built-in name such as FetchPush/expert-0.5"
+SOURCE_HELP = "a file, a folder, a quoted glob, a Minari id, hf://OWNER/NAME, or a built-in name such as FetchPush/expert-0.5"
 TARGET_HELP = "a .rws, .npz, .h5, .pkl or .csv file (add .gz to compress), minari:ID, or hf://OWNER/NAME"
 USER_ENV_TRANSITIONS = 100_000
 
@@ -35,6 +37,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--vec-normalize", type=Path, metavar="FILE", help="the VecNormalize statistics of --policy")
     parser.add_argument("-o", "--output", help=f"besides the cache, write {TARGET_HELP}")
     add_workers_option(parser)
+    add_force_option(parser)
     add_env_options(parser)
 
     parser = add_command(add_parser, "info", info, "logs.csv --threshold 0.05 --plot coverage.png")
@@ -43,6 +46,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--threshold", type=float, metavar="DISTANCE", help="with no env: the distance that reaches a goal")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the goal coverage into this image")
     add_env_options(parser)
+    add_force_option(parser)
     _add_read_options(parser)
 
     parser = add_command(add_parser, "convert", convert, "expert.pkl random.pkl mixed.rws --ratios 0.1 0.9")
@@ -50,8 +54,9 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("target", help=TARGET_HELP)
     parser.add_argument("--ratios", type=float, nargs="+", metavar="SHARE", help="mix the sources' episodes in these shares")
     parser.add_argument("--env", help="for Minari: the env that gives rewards and action bounds")
-    parser.add_argument("--private", action="store_true", help="for the Hub: make a new repository private")
+    parser.add_argument("--private", action="store_true", help="for the Hub: the repository must be private")
     add_env_options(parser)
+    add_force_option(parser)
     _add_read_options(parser)
 
 
@@ -61,7 +66,13 @@ def _add_read_options(parser: argparse.ArgumentParser) -> None:
         "--goal-columns", type=int, nargs="+", metavar="N", help="the observation's columns that are the goal, from 0"
     )
     group.add_argument(
-        "--columns", nargs="+", metavar="FIELD=A,B", help="CSV column names, e.g. observation=x,y action=vx,vy episode=run"
+        "--columns",
+        nargs="+",
+        metavar="FIELD=A,B",
+        help="columns or arrays by name, e.g. observation=x,y action=vx,vy episode=run",
+    )
+    group.add_argument(
+        "--episode-ends", nargs="*", metavar="NAME", help="the only markers that end an episode; none: it is one episode"
     )
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the CSV's decimal mark, if the file leaves it open"
@@ -74,10 +85,27 @@ def _add_read_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _read(source: str, arguments: argparse.Namespace) -> GoalDataset:
-    columns = {field: names.split(",") for field, _, names in (entry.partition("=") for entry in arguments.columns or ())}
-    options = {name: getattr(arguments, name) for name in ("goal_columns", "decimal", "allow_pickle", "max_bytes")}
-    return load_dataset(source, columns=columns or None, **options)
+def _read_all(sources: list[str], arguments: argparse.Namespace) -> list[GoalDataset]:
+    """An option must apply to one of the sources at least."""
+    columns: dict[str, list[str]] = {}
+    for field, equals, given in (entry.partition("=") for entry in arguments.columns or ()):
+        if not equals or field in columns:
+            raise ValueError(f"--columns takes each field once, as FIELD=A,B; see '{field}'")
+        columns[field] = [name for name in given.split(",") if name]
+    names = ("goal_columns", "decimal", "allow_pickle", "max_bytes", "episode_ends")
+    options = {name: getattr(arguments, name) for name in names} | {"columns": columns or None}
+    refusals: Counter[str] = Counter()
+
+    def read(source: str, options: dict[str, Any]) -> GoalDataset:
+        try:
+            return load_dataset(source, **options)
+        except UnusedOptionError as error:
+            refusals[error.option] += 1
+            if refusals[error.option] == len(sources):
+                raise
+            return read(source, options | {error.option: None})
+
+    return [read(source, options) for source in sources]
 
 
 def _env_of(dataset: GoalDataset, arguments: argparse.Namespace) -> gym.Env[Any, Any] | None:
@@ -88,8 +116,27 @@ def _env_of(dataset: GoalDataset, arguments: argparse.Namespace) -> gym.Env[Any,
     return make_env(env_id, **arguments.env_kwargs) if env_id else None
 
 
+def _files_of(target: str) -> list[Path]:
+    return [] if target.startswith((MINARI_PREFIX, hub.PREFIX)) else [Path(target).expanduser()]
+
+
+def _is_native(target: str) -> bool:
+    return target.lower().endswith(".rws")
+
+
+def _holds_already(target: str, dataset: GoalDataset) -> bool:
+    """Whether writing an ``.rws`` file again would lose nothing."""
+    try:
+        stored = load_dataset(target) if _is_native(target) and _files_of(target) else None
+    except DatasetError:
+        return False
+    return stored is not None and (stored.fingerprint, stored.metadata) == (dataset.fingerprint, dataset.metadata)
+
+
 def _write(dataset: GoalDataset, target: str, arguments: argparse.Namespace, private: bool = False) -> None:
-    save_dataset(dataset, target, _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None, private)
+    sources = [path for source in getattr(arguments, "sources", ()) for path in local_paths(source)]
+    with writing(_files_of(target), arguments.force or _holds_already(target, dataset), sources):
+        save_dataset(dataset, target, _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None, private)
     print(f"Wrote {dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions to {target}")
 
 
@@ -98,6 +145,8 @@ def collect(arguments: argparse.Namespace) -> None:
     from sb3_rws.tasks import collection
     from sb3_rws.tasks.experts import BuiltInExpert
 
+    if arguments.output and not arguments.force and not _is_native(arguments.output):
+        refuse_to_replace(_files_of(arguments.output))
     task, policy = task_of(arguments.env), arguments.policy
     if task is not None:
         recipe = collection.built_in_recipe(DatasetName(task, arguments.ratio, arguments.size, arguments.seed))
@@ -125,29 +174,36 @@ def info(arguments: argparse.Namespace) -> None:
     """Print a dataset's sizes, success rate and warnings."""
     from sb3_rws.experiments.dataset_summary import plot_coverage, summarise
     from sb3_rws.sampling.compatibility import check_dataset, check_spaces
+    from sb3_rws.sampling.plausibility import check_goal_test, check_ranges
     from sb3_rws.sampling.rewards import GoalReward
     from sb3_rws.tasks.offline_env import within
 
-    dataset = _read(arguments.source, arguments)
+    dataset = _read_all([arguments.source], arguments)[0]
     env: Any = _env_of(dataset, arguments)
     reward = None
     if env is not None:
         check_spaces(env.observation_space, env.action_space)
         check_dataset(dataset, env.observation_space, env.action_space, clip_actions=True)
+        check_ranges(dataset, env.observation_space, env.action_space)
     if arguments.threshold is not None:
         reward = GoalReward(within(arguments.threshold), dataset["achieved_goal"])
     elif env is not None:
         reward = GoalReward(
             env.get_wrapper_attr("compute_reward"), dataset["achieved_goal"], env.observation_space["achieved_goal"].shape
         )
+    if reward is not None:
+        check_goal_test(dataset, reward)
     print(summarise(dataset, reward, env and env.action_space))
     if arguments.plot:
-        plot_coverage(dataset, arguments.plot)
+        with writing([arguments.plot], arguments.force):
+            plot_coverage(dataset, arguments.plot)
 
 
 def convert(arguments: argparse.Namespace) -> None:
     """Write datasets in another format, join or mix them, or push them to the Hub."""
-    datasets = [_read(source, arguments) for source in arguments.sources]
+    if arguments.private and not arguments.target.startswith(hub.PREFIX):
+        raise ValueError("--private applies only to a target on the Hub")
+    datasets = _read_all(arguments.sources, arguments)
     if arguments.ratios:
         datasets = [mix(datasets, arguments.ratios)]
     _write(datasets[0] if len(datasets) == 1 else concatenate(datasets), arguments.target, arguments, arguments.private)

@@ -2,10 +2,12 @@
 
 import argparse
 import json
+import warnings
 from pathlib import Path
 from typing import Any
 
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_workers_option, count
+from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, add_workers_option, count
+from sb3_rws.commands.outputs import writing
 from sb3_rws.tasks.catalog import TASKS, task_of
 from sb3_rws.tasks.registration import make_env
 
@@ -34,6 +36,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("report"), metavar="FOLDER", help="default: report")
     parser.add_argument("--algos", nargs="+", metavar="NAME", help="only these algorithms")
     parser.add_argument("--datasets", nargs="+", metavar="NAME", help="only these datasets")
+    add_force_option(parser)
 
     parser = add_command(add_parser, "train-expert", train_expert, "HandBlockZ -o experts/HandBlockZ.npz --steps 2e6")
     parser.add_argument(
@@ -48,6 +51,7 @@ def add_commands(add_parser: AddParser) -> None:
         "--polish", action="store_true", help="move the actor slowly, to improve an expert that is good already"
     )
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    add_force_option(parser)
 
 
 def _agent_and_env(model: str, env_id: str | None) -> tuple[Any, str]:
@@ -83,8 +87,10 @@ def sweep(arguments: argparse.Namespace) -> None:
     from sb3_rws.experiments import grid, sweep
 
     runs, results = grid.read_grid(arguments.grid), arguments.output or Path("results", f"{arguments.grid.stem}.csv")
+    left = sweep.unfinished(runs, results)
+    if not arguments.scheduler:
+        sweep.check_datasets(left)
     if arguments.dry_run:
-        left = sweep.unfinished(runs, results)
         print(*left, f"{len(left)} of {len(runs)} runs are left", sep="\n")
     elif failed := sweep.sweep(runs, results, arguments.workers, arguments.scheduler):
         raise ValueError(f"{len(failed)} of {len(runs)} runs failed; the others are in {results}")
@@ -94,7 +100,7 @@ def sweep(arguments: argparse.Namespace) -> None:
 
 def report(arguments: argparse.Namespace) -> None:
     """Turn results into Markdown, CSV and LaTeX tables, and plots."""
-    from sb3_rws.experiments.report import write_report
+    from sb3_rws.experiments.report import PLOTS, TABLES, write_report
     from sb3_rws.experiments.results import read_results
 
     results = [
@@ -103,7 +109,11 @@ def report(arguments: argparse.Namespace) -> None:
         for result in read_results(path)
         if result.algo in (arguments.algos or [result.algo]) and result.dataset in (arguments.datasets or [result.dataset])
     ]
-    print(f"{write_report(results, arguments.output)}\nThe tables and plots are in {arguments.output}")
+    for option, known in {"algos": {r.algo for r in results}, "datasets": {r.dataset for r in results}}.items():
+        if absent := sorted(set(getattr(arguments, option) or ()) - known):
+            warnings.warn(f"--{option} names {absent}, which no reported run has.", stacklevel=1)
+    with writing([arguments.output / name for name in (*TABLES, *PLOTS)], arguments.force):
+        print(f"{write_report(results, arguments.output)}\nThe tables and plots are in {arguments.output}")
 
 
 def train_expert(arguments: argparse.Namespace) -> None:
@@ -111,4 +121,8 @@ def train_expert(arguments: argparse.Namespace) -> None:
     from sb3_rws.tasks.experts.hand_training import train_hand_expert
 
     env, shape = make_env(arguments.task).unwrapped, str(TASKS[arguments.task].shape)
-    train_hand_expert(env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from, arguments.polish)
+    is_resumed = arguments.output.with_suffix(".pt").is_file()  # a checkpoint that is not ours fails to load
+    with writing([arguments.output], arguments.force or is_resumed):
+        train_hand_expert(
+            env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from, arguments.polish
+        )

@@ -3,7 +3,7 @@
 from typing import Any
 
 import gymnasium as gym
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.callbacks import BaseCallback, EvalCallback
 
 from sb3_rws.experiments.evaluation import evaluate
 
@@ -13,7 +13,8 @@ VALIDATION_SEED = 500_000
 
 class ScoreCallback(BaseCallback):
     """
-    Logs ``eval/score`` and ``eval/success_rate``, always on the same episodes.
+    Logs ``eval/score`` and ``eval/final_success_rate``, always on the same episodes. The second is also logged as
+    ``eval/success_rate``, unless an ``EvalCallback`` of the same run has that key.
 
     :param env: An env id, or an env other than the model's own.
     :param every: Gradient steps between two evaluations.
@@ -37,7 +38,14 @@ class ScoreCallback(BaseCallback):
             result = evaluate(self.model, self.env, self.n_episodes, VALIDATION_SEED)
             self.history.append((self.num_timesteps, result.score.mean))
             self.logger.record("eval/score", result.score.mean)
-            self.logger.record("eval/success_rate", result.success_rate.mean)
+            self.logger.record("eval/final_success_rate", result.success_rate.mean)
+            if not _holds_eval_callback(self.locals.get("callback")):
+                self.logger.record("eval/success_rate", result.success_rate.mean)
             self.logger.record("time/total_timesteps", self.num_timesteps, exclude="tensorboard")
             self.logger.dump(self.num_timesteps)
         return True
+
+
+def _holds_eval_callback(callback: Any) -> bool:
+    inner = [*getattr(callback, "callbacks", ()), *filter(None, [getattr(callback, "callback", None)])]
+    return isinstance(callback, EvalCallback) or any(map(_holds_eval_callback, inner))

@@ -13,6 +13,7 @@ from sb3_rws.sampling.goals import GoalMix, GoalSampler
 from sb3_rws.sampling.rewards import GoalReward
 
 N_SAMPLES = 20_000
+MAX_POINTS = 2000
 MOSTLY_REACHED = 0.5
 
 
@@ -77,6 +78,14 @@ def _action_cautions(dataset: GoalDataset, action_space: spaces.Box | None) -> l
     return []
 
 
+def _pursued_goals(dataset: GoalDataset) -> np.ndarray:
+    """One row for each stretch of steps with the same goal, since a goal may change within an episode."""
+    goals = dataset["desired_goal"]
+    is_new = np.append(True, (goals[1:] != goals[:-1]).any(axis=1))
+    is_new[dataset.starts] = True
+    return goals[is_new][:: 1 + is_new.sum() // MAX_POINTS]
+
+
 def plot_coverage(dataset: GoalDataset, path: Path) -> None:
     """Where the achieved and the desired goals lie, along the two goal columns that vary most."""
     from matplotlib.figure import Figure
@@ -84,7 +93,7 @@ def plot_coverage(dataset: GoalDataset, path: Path) -> None:
     from sb3_rws.experiments.plots import save_figure
 
     achieved = dataset["achieved_goal"][:: 1 + dataset.n_transitions // (10 * N_SAMPLES)]
-    desired = dataset["desired_goal"][dataset.starts] if "desired_goal" in dataset else achieved[:0]
+    desired = _pursued_goals(dataset) if "desired_goal" in dataset else achieved[:0]
     columns = np.sort(np.argsort(-(desired if len(desired) > 1 else achieved).std(axis=0))[:2])
     figure = Figure(figsize=(6, 5), layout="constrained")
     axes = figure.subplots()
@@ -92,7 +101,7 @@ def plot_coverage(dataset: GoalDataset, path: Path) -> None:
         axes.hist([achieved[:, 0], desired[:, 0]], bins=40, density=len(desired) > 0, label=["achieved", "desired"])
     else:
         figure.colorbar(axes.hexbin(*achieved[:, columns].T, gridsize=50, bins="log", cmap="Blues"), label="achieved goals")
-        axes.scatter(desired[:2000, columns[0]], desired[:2000, columns[1]], s=4, color="tab:orange", label="desired goals")
+        axes.scatter(desired[:, columns[0]], desired[:, columns[1]], s=4, color="tab:orange", label="desired goals")
         axes.set_ylabel(f"goal column {columns[1]}")
     axes.set(xlabel=f"goal column {columns[0]}", title="Goal coverage")
     axes.legend()

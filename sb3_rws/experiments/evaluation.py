@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from sb3_rws.experiments.statistics import Estimate, mean_interval, rate_interval
+from sb3_rws.processes import workers
 from sb3_rws.tasks.registration import portable_spec
 from sb3_rws.tasks.rollouts import Player, Policy
 
@@ -22,7 +23,7 @@ class Evaluation:
     """
     One entry per episode.
 
-    :param scores: The steps that ended at the goal.
+    :param scores: The steps that ended at the goal. Where success ends an episode, those left until its time limit too.
     :param returns: The sum of the env's rewards.
     :param successes: Whether the last step ended at the goal.
     """
@@ -81,7 +82,7 @@ def evaluate(
         outcomes = _play(policy, env, None, seeds)
     else:
         groups = [seeds[start : start + EPISODES_PER_ENV] for start in range(0, n_episodes, EPISODES_PER_ENV)]
-        parallel = joblib.Parallel(min(n_workers or joblib.cpu_count(), len(groups)))
+        parallel = workers(min(n_workers or joblib.cpu_count(), len(groups)))
         played = parallel(joblib.delayed(_play)(policy, portable_spec(env), env_kwargs, group) for group in groups)
         outcomes = [outcome for group in played for outcome in group]
     return Evaluation(*map(np.array, zip(*outcomes, strict=True)))
@@ -94,7 +95,7 @@ def _deterministic(policy: Any) -> Callable[[dict[str, np.ndarray]], np.ndarray]
 def _play(policy: Policy, env: Any, env_kwargs: dict[str, Any] | None, seeds: Iterable[int]) -> list[tuple[int, float, bool]]:
     player = Player(env, env_kwargs)
     rollouts = (player.play(policy, seed) for seed in seeds)
-    outcomes = [(int(rollout.at_goal.sum()), float(rollout.rewards.sum()), bool(rollout.at_goal[-1])) for rollout in rollouts]
+    outcomes = [(player.score(rollout), float(rollout.rewards.sum()), bool(rollout.at_goal[-1])) for rollout in rollouts]
     if player.env is not env:
         player.env.close()
     return outcomes

@@ -4,17 +4,21 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.data import DatasetError
 from sb3_rws.experiments.evaluation import TEST_SEED
+from sb3_rws.experiments.results import Result
+from sb3_rws.experiments.run_checks import check_hyperparams
+from sb3_rws.loading import load_dataset, local_paths
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
 from sb3_rws.tasks.experts import BuiltInExpert
+from sb3_rws.tasks.registration import check_env_id
+from sb3_rws.yaml_files import WrittenFloat, read_mapping
 from sb3_rws.zoo import HYPERPARAMS
 
 DEFAULTS: dict[str, Any] = {
@@ -29,17 +33,8 @@ DEFAULTS: dict[str, Any] = {
     "test_seed": TEST_SEED,
     "curve_points": 4,
 }
-_KINDS = {
-    "algos": list,
-    "tasks": list,
-    "datasets": list,
-    "seeds": list,
-    "params": dict,
-    "variants": dict,
-    "test_episodes": int,
-    "test_seed": int,
-    "curve_points": int,
-}
+_LISTS = {"algos": str, "tasks": str, "datasets": str, "seeds": int}
+_LEAST = {"test_episodes": 1, "test_seed": 0, "curve_points": 0}
 
 
 @dataclass(frozen=True)
@@ -58,14 +53,55 @@ class Run:
 
     @property
     def key(self) -> str:
-        """Identifies the run in a results file. A new expert, or a change to a default that it uses, makes it another run."""
-        settings = _merged(_class_defaults(self.algo), self.hyperparams)
-        identity = json.dumps([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)], default=str)
-        canonical = json.dumps(json.loads(identity, parse_int=float), sort_keys=True)  # 10 and 10.0 are one setting
-        return hashlib.sha256(canonical.encode()).hexdigest()[:12]
+        """Identifies the run in a results file. New data, or a change to a default that it uses, makes it another run."""
+        key = self._key_of(self.hyperparams)
+        return key if self.content is None else _digest([key, *self.content])
+
+    @cached_property
+    def content(self) -> tuple[str, str] | None:
+        """The fingerprint and a hash of the metadata of a user's dataset. None if it is built in, or not to be had here."""
+        paths = local_paths(self.dataset)
+        if not paths and DatasetName.parse(self.dataset):
+            return None
+        files = [file for path in paths for file in (path, *path.rglob("*"))]
+        state = tuple((str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files)
+        return _content_of(self.dataset, json.dumps(self.hyperparams.get("dataset_kwargs") or {}), state)
+
+    def is_finished_by(self, result: Result) -> bool:
+        """Also true for a row whose key covers only its file's name, if the row's fingerprint is that of the file."""
+        if (result.task, result.dataset, result.algo, result.variant, result.seed) != self.cell:
+            return False
+        as_text = {name: value.text for name, value in self.hyperparams.items() if isinstance(value, WrittenFloat)}
+        is_same_data = self.content is None or self.content[0] == result.fingerprint
+        return result.key == self.key or (is_same_data and result.key == self._key_of(self.hyperparams | as_text))
+
+    @property
+    def cell(self) -> tuple[str, str, str, str, int]:
+        """What the run stands for in a table."""
+        return self.task, self.dataset, self.algo, self.variant, self.seed
+
+    def _key_of(self, hyperparams: dict[str, Any]) -> str:
+        settings = _merged(_class_defaults(self.algo), hyperparams)
+        return _digest([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)])
 
     def __str__(self) -> str:
         return " ".join(filter(None, [self.algo, self.variant, self.dataset, f"seed {self.seed}"]))
+
+
+def _digest(identity: Any) -> str:
+    plain = json.loads(json.dumps(identity, default=str), parse_int=float)  # 10 and 10.0 are one setting
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:12]
+
+
+@cache
+def _content_of(source: str, options: str, state_of_files: tuple[Any, ...]) -> tuple[str, str] | None:
+    try:
+        dataset = load_dataset(source, **json.loads(options))
+    except DatasetError:
+        if state_of_files:
+            raise
+        return None  # a cluster's workers may have it
+    return dataset.fingerprint, _digest(dataset.metadata)
 
 
 def _class_defaults(algo: str) -> dict[str, Any]:
@@ -83,24 +119,16 @@ def _expert_of(dataset: str) -> str | None:
     return None if name is None else BuiltInExpert(name.task).fingerprint
 
 
-def _read_yaml(path: Path) -> dict[str, Any]:
-    try:
-        content = yaml.safe_load(path.read_bytes())
-    except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML: {error}") from None
-    if not isinstance(content, dict):
-        raise ValueError(f"{path} must hold a YAML mapping")
-    return content
-
-
 def zoo_hyperparams(algo: str, task: str, config: Path | None = None) -> dict[str, Any]:
     """What ``rl_zoo3.train --algo <algo> --env <task>`` would use."""
     if algo not in ALGORITHMS:
         raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
-    entries = _read_yaml(config or HYPERPARAMS / f"{algo}.yml")
+    entries = read_mapping(config or HYPERPARAMS / f"{algo}.yml")
     if task not in entries and "default" not in entries:
         raise ValueError(f"{config} has neither an entry for {task} nor a default")
-    return entries.get(task) or entries["default"]
+    if not isinstance(entry := entries.get(task) or entries.get("default"), dict):
+        raise ValueError(f"{config}: the entry for {task} must be a mapping, not {entry!r}")
+    return entry
 
 
 def _merged(*layers: dict[str, Any]) -> dict[str, Any]:
@@ -113,37 +141,60 @@ def _merged(*layers: dict[str, Any]) -> dict[str, Any]:
 
 def read_grid(path: Path) -> list[Run]:
     """Every run of a sweep file once, in the file's order."""
-    shared = _read_yaml(path)
-    blocks = shared.pop("grids", [{}])
-    if not isinstance(blocks, list) or not all(isinstance(block, dict) for block in blocks):
-        raise ValueError(f"{path}: grids must be a list of mappings")
-    runs = (run for block in blocks for run in _block_runs(path, DEFAULTS | shared | block))
-    return list({run.key: run for run in runs}.values())
+    shared = read_mapping(path)
+    runs: dict[tuple[Any, ...], Run] = {}
+    checked = set()
+    try:
+        blocks = shared.pop("grids", [{}])
+        if not blocks or not isinstance(blocks, list) or not all(isinstance(block, dict) for block in blocks):
+            raise ValueError("grids must be a list of mappings")
+        for run in (run for block in blocks for run in _block_runs(path, _merged_block(shared, block))):
+            if runs.setdefault(run.cell, run) != run:
+                raise ValueError(f"{run} stands twice with different settings; give each a name under variants")
+            if (settings := repr((run.algo, run.hyperparams))) not in checked:
+                checked.add(settings)
+                check_hyperparams(run.algo, run.hyperparams)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path}: {error}") from error
+    return list(runs.values())
+
+
+def _merged_block(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """A block's keys take the place of the shared ones, but its ``params`` add to them."""
+    block = DEFAULTS | shared | own
+    if unknown := block.keys() - DEFAULTS.keys():
+        raise ValueError(f"unknown keys {sorted(map(str, unknown))}. The keys are grids, {', '.join(DEFAULTS)}.")
+    for name, kind in _LISTS.items():
+        values = block[name]
+        if not values or not isinstance(values, list) or any(type(value) is not kind for value in values):
+            raise ValueError(f"{name} must be a list of {'whole numbers' if kind is int else 'names'}, not {values!r}")
+    if min(block["seeds"]) < 0:
+        raise ValueError(f"seeds must be at least 0, not {block['seeds']}")
+    for name, least in _LEAST.items():
+        if type(block[name]) is not int or block[name] < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, not {block[name]!r}")
+    if not block["variants"] or not isinstance(block["variants"], dict):
+        raise ValueError(f"variants must be a mapping of names to settings, not {block['variants']!r}")
+    layers = {"params": block["params"], "the top params": shared.get("params", {})}
+    for name, settings in (layers | {f"the variant '{name}'": value for name, value in block["variants"].items()}).items():
+        if not isinstance(settings, dict) and (settings is not None or name in layers):
+            raise ValueError(f"{name} must be a mapping of settings, not {settings!r}")
+    if not isinstance(block["config"], str | None):
+        raise ValueError(f"config must be a file's name, not {block['config']!r}")
+    return block | {"params": _merged(shared.get("params", {}), block["params"])}
 
 
 def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
-    if unknown := block.keys() - DEFAULTS.keys():
-        raise ValueError(f"{path}: unknown keys {sorted(unknown)}. The keys are grids, {', '.join(DEFAULTS)}.")
-    for name, kind in _KINDS.items():
-        if not isinstance(block[name], kind):
-            raise ValueError(f"{path}: {name} must be a {kind.__name__}, not {block[name]!r}")
     config = block["config"] and path.parent / block["config"]
+    for task in block["tasks"]:
+        check_env_id(task)
+    defaults = {(algo, task): zoo_hyperparams(algo, task, config) for algo, task in product(block["algos"], block["tasks"])}
     for task, dataset, seed, algo, variant in product(
         *(block[name] for name in ("tasks", "datasets", "seeds", "algos", "variants"))
     ):
-        if str(dataset).startswith("expert-") and not Path(dataset).exists():
+        if dataset.startswith("expert-") and not local_paths(dataset):
             if task_of(task) is None:
-                raise ValueError(f"{path}: '{task}' is none of the tasks {', '.join(TASKS)}, so name its datasets")
-            dataset = f"{task_of(task)}/{dataset}"
-        hyperparams = _merged(zoo_hyperparams(algo, task, config), block["params"], block["variants"][variant] or {})
-        yield Run(
-            algo,
-            task,
-            dataset,
-            str(variant),
-            seed,
-            hyperparams,
-            block["test_episodes"],
-            block["test_seed"],
-            block["curve_points"],
-        )
+                raise ValueError(f"'{task}' is none of the tasks {', '.join(TASKS)}, so name its datasets")
+            DatasetName.parse(dataset := f"{task_of(task)}/{dataset}")
+        hyperparams = _merged(defaults[algo, task], block["params"], block["variants"][variant] or {})
+        yield Run(algo, task, dataset, str(variant), seed, hyperparams, *(block[name] for name in _LEAST))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from sb3_rws.escaping import plot_text
 from sb3_rws.experiments.results import Result
 from sb3_rws.experiments.statistics import interquartile_mean, standard_error
 from sb3_rws.experiments.tables import grouped
@@ -22,8 +23,15 @@ def save_figure(figure: Figure, path: Path, dpi: int = 110) -> None:
         figure.savefig(file, format=path.suffix.lower().lstrip(".") or "png", dpi=dpi)
 
 
+def _groups(results: Sequence[Result]) -> dict[str, dict[str, list[Result]]]:
+    return {
+        plot_text(dataset): {plot_text(method): runs for method, runs in methods.items()}
+        for dataset, methods in grouped(results).items()
+    }
+
+
 def _colours(results: Sequence[Result]) -> dict[str, tuple[float, float, float, float]]:
-    methods = sorted({result.method for result in results})
+    methods = sorted({method for methods in _groups(results).values() for method in methods})
     palette = colormaps["tab10" if len(methods) <= 10 else "tab20"]
     return {method: palette(index % palette.N) for index, method in enumerate(methods)}
 
@@ -31,7 +39,7 @@ def _colours(results: Sequence[Result]) -> dict[str, tuple[float, float, float, 
 def _normalised_scores(results: Sequence[Result]) -> dict[str, dict[str, list[float]]]:
     """Scores over the dataset's expert score or, if it records none, over the best run on it."""
     normalised = {}
-    for dataset, methods in grouped(results).items():
+    for dataset, methods in _groups(results).items():
         everyone = [run for runs in methods.values() for run in runs]
         best = everyone[0].expert_score if everyone[0].expert_score > 0 else max(run.score for run in everyone) or 1.0
         normalised[dataset] = {method: [run.score / best for run in runs] for method, runs in methods.items()}
@@ -40,7 +48,7 @@ def _normalised_scores(results: Sequence[Result]) -> dict[str, dict[str, list[fl
 
 def learning_curves(results: Sequence[Result]) -> Figure:
     """A panel per dataset: the mean validation score over seeds, with its standard error."""
-    groups, colours = grouped(results), _colours(results)
+    groups, colours = _groups(results), _colours(results)
     n_columns, n_rows = min(len(groups), PANELS_PER_ROW), math.ceil(len(groups) / PANELS_PER_ROW)
     figure = Figure(figsize=(4 * n_columns + 2, 3 * n_rows + 0.5), layout="constrained")
     lines = {}

@@ -1,5 +1,6 @@
 """Writes every table and plot of a set of results."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,15 +8,20 @@ from sb3_rws.experiments import plots, tables
 from sb3_rws.experiments.results import Result
 from sb3_rws.files import atomic_write
 
+TABLES = {"table.md": tables.to_markdown, "table.csv": tables.to_csv, "table.tex": tables.to_latex}
+PLOTS = {f"{draw.__name__}.png": draw for draw in (plots.learning_curves, plots.interquartile_means, plots.normalised_returns)}
+
 
 def write_report(results: Sequence[Result], folder: Path) -> str:
     """Fill ``folder``, and return the Markdown table."""
     if not results:
         raise ValueError("There are no results to report")
     cells = tables.summarise(results)
-    for suffix, render in {"md": tables.to_markdown, "csv": tables.to_csv, "tex": tables.to_latex}.items():
-        with atomic_write(folder / f"table.{suffix}") as file:
+    if mixed := sorted({cell.dataset for cell in cells if cell.has_other_copy}):
+        warnings.warn(f"On {', '.join(mixed)}, see the cells marked †. {tables.OTHER_COPY}", stacklevel=2)
+    for name, render in TABLES.items():
+        with atomic_write(folder / name) as file:
             file.write(render(cells).encode())
-    for draw in (plots.learning_curves, plots.interquartile_means, plots.normalised_returns):
-        plots.save_figure(draw(results), folder / f"{draw.__name__}.png")
+    for name, draw in PLOTS.items():
+        plots.save_figure(draw(results), folder / name)
     return tables.to_markdown(cells)

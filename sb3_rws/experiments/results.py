@@ -1,14 +1,15 @@
 """The results file: a CSV with one row per finished run."""
 
 import csv
-import io
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 
+from sb3_rws.escaping import csv_text, spreadsheet
 from sb3_rws.files import atomic_write
 
-VERSION = 1
+# A row of version 2 has text that a spreadsheet would run, behind an apostrophe. Other rows are written as version 1.
+VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Result:
     seconds: float
     fingerprint: str
     key: str
-    version: int = VERSION
+    version: int = field(default=1, compare=False)
 
     @property
     def method(self) -> str:
@@ -54,13 +55,18 @@ class Result:
         return {int(step): float(score) for step, score in (point.split(":") for point in self.curve.split())}
 
 
+COLUMNS = [column.name for column in fields(Result)]
+
+
 def read_results(path: Path) -> list[Result]:
     """The rows of a results file."""
     results = []
-    with path.open(newline="", encoding="utf-8-sig") as file:
-        for line, row in enumerate(csv.DictReader(file), start=2):
+    with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
+        reader = csv.DictReader(file)
+        for row in reader:
+            line = reader.line_num
             try:
-                values = {field.name: field.type(row[field.name]) for field in fields(Result)}  # type: ignore[operator]
+                values = {column.name: column.type(row[column.name]) for column in fields(Result)}  # type: ignore[operator]
             except (KeyError, TypeError, ValueError) as error:
                 raise ValueError(
                     f"{path}, line {line}: this is no row of sweep results ({type(error).__name__}: {error})"
@@ -69,15 +75,19 @@ def read_results(path: Path) -> list[Result]:
                 raise ValueError(
                     f"{path} has format version {values['version']}; upgrade sb3-rws, which reads up to {VERSION}"
                 )
+            if values["version"] > 1:
+                values |= {name: value.removeprefix("'") for name, value in values.items() if isinstance(value, str)}
             results.append(Result(**values))
+        if not results and reader.fieldnames and not set(COLUMNS) <= set(reader.fieldnames):
+            raise ValueError(f"{path} holds no sweep results: its first line is not their header")
     return results
 
 
 def write_results(path: Path, results: Iterable[Result]) -> None:
     """Replace the file atomically, with the rows sorted so that its history is easy to read."""
-    text = io.StringIO()
-    writer = csv.DictWriter(text, [field.name for field in fields(Result)], lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(asdict(result) for result in sorted(results, key=lambda result: result.cell))
+    rows = []
+    for values in map(asdict, sorted(results, key=lambda result: result.cell)):
+        escaped = {name: spreadsheet(value) for name, value in values.items() if isinstance(value, str)}
+        rows.append((values | escaped | {"version": 1 if escaped.items() <= values.items() else 2}).values())
     with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(csv_text([COLUMNS, *rows]).encode())

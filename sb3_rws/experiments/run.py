@@ -4,19 +4,21 @@ import json
 import os
 import subprocess
 import sys
-import threading
 import time
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
 
 import torch as th
-from stable_baselines3.common.utils import LinearSchedule
 
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.experiments.callbacks import ScoreCallback
 from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result
-from sb3_rws.loading import load_dataset
+from sb3_rws.experiments.run_checks import learning_rate_of
+from sb3_rws.loading import load_dataset, local_paths
+from sb3_rws.processes import end_with_parent
 from sb3_rws.tasks.registration import make_env
 
 
@@ -25,9 +27,9 @@ def train_and_score(run: Run) -> Result:
     th.set_num_threads(1)
     arguments = dict(run.hyperparams)
     steps = int(arguments.pop("n_timesteps"))
-    if isinstance(rate := arguments.get("learning_rate"), str):  # the Zoo's lin_<rate>
-        arguments["learning_rate"] = LinearSchedule(float(rate[4:]), 0, 1) if rate.startswith("lin_") else float(rate)
-    dataset = load_dataset(run.dataset, **arguments.pop("dataset_kwargs", {}))
+    if "learning_rate" in arguments:
+        arguments["learning_rate"] = learning_rate_of(arguments["learning_rate"])
+    dataset = load_dataset(run.dataset, **arguments.pop("dataset_kwargs", None) or {})
     started = time.process_time()
     model = ALGORITHMS[run.algo](env=make_env(run.task), dataset=dataset, seed=run.seed, **arguments)
     curve = ScoreCallback(run.task, every=max(steps // run.curve_points, 1) if run.curve_points else steps + 1)
@@ -52,28 +54,45 @@ def train_and_score(run: Run) -> Result:
 
 def execute(run: Run) -> Result:
     """Do the run in a child process. Raises RuntimeError with the child's output if it fails."""
-    watched, held = os.pipe()
-    try:
+    return result_of(run, job_of(run)())
+
+
+def job_of(run: Run) -> Callable[[], str]:
+    """What does the run on any machine. It is pickled whole, so a Dask scheduler needs no sb3-rws to pass it on."""
+    path = str(Path(run.dataset).expanduser().absolute()) if local_paths(run.dataset) else ""
+    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), path]
+
+    def job() -> str:
+        # Dask's nanny sets this variable, with which every step gives its memory back and takes 1.7 times as long.
+        env = {name: value for name, value in os.environ.items() if name != "MALLOC_TRIM_THRESHOLD_"}
         child = subprocess.run(
-            [sys.executable, "-m", __name__, json.dumps(asdict(run))],
-            stdin=watched,
+            [sys.executable, *command, str(os.getpid())],
+            stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
-            env=os.environ | {"OMP_NUM_THREADS": "1"},
+            errors="replace",
+            env=env | {"OMP_NUM_THREADS": "1"},
         )
-    finally:
-        os.close(watched)
-        os.close(held)
-    if child.returncode != 0:
-        raise RuntimeError(child.stderr.strip() or f"the process ended with code {child.returncode}")
-    return Result(**json.loads(child.stdout.splitlines()[-1]))
+        if child.returncode != 0:
+            raise RuntimeError(child.stderr.strip() or f"the process ended with code {child.returncode}")
+        return child.stdout.splitlines()[-1]
+
+    return job
 
 
-def _exit_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)  # returns once the parent's end of the pipe has closed
-    os._exit(1)
+def result_of(run: Run, reply: str) -> Result:
+    """The row for what a job returned."""
+    result = Result(**json.loads(reply))
+    if run.content and run.content[0] != result.fingerprint:
+        raise RuntimeError(f"the worker's {run.dataset} has the fingerprint {result.fingerprint}, and yours {run.content[0]}")
+    return replace(result, dataset=run.dataset, key=run.key)
+
+
+def _main(encoded: str, path: str, parent: str) -> None:
+    end_with_parent(int(parent))
+    run = Run(**json.loads(encoded))
+    print(json.dumps(asdict(train_and_score(replace(run, dataset=path) if local_paths(path) else run))))
 
 
 if __name__ == "__main__":
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-    print(json.dumps(asdict(train_and_score(Run(**json.loads(sys.argv[1]))))))
+    _main(*sys.argv[1:])

@@ -11,16 +11,25 @@ from tqdm import tqdm
 
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result, read_results, write_results
-from sb3_rws.experiments.run import execute
+from sb3_rws.experiments.run import job_of, result_of
 from sb3_rws.files import atomic_write
+from sb3_rws.loading import load_dataset
+from sb3_rws.tasks.catalog import DatasetName
 
 CONNECT_SECONDS = 20
 
 
 def unfinished(runs: Sequence[Run], results: Path) -> list[Run]:
     """The runs that have no row in ``results`` yet."""
-    finished = {result.key for result in read_results(results)} if results.exists() else set()
-    return [run for run in runs if run.key not in finished]
+    rows = read_results(results) if results.exists() else []
+    return [run for run in runs if not any(map(run.is_finished_by, rows))]
+
+
+def check_datasets(runs: Sequence[Run]) -> None:
+    """Raise if this machine lacks the data of one of ``runs``."""
+    for run in runs:
+        if run.content is None and DatasetName.parse(run.dataset) is None:
+            load_dataset(run.dataset, **run.hyperparams.get("dataset_kwargs") or {})
 
 
 def sweep(runs: Sequence[Run], results: Path, n_workers: int | None = None, scheduler: str | None = None) -> list[Run]:
@@ -35,7 +44,7 @@ def sweep(runs: Sequence[Run], results: Path, n_workers: int | None = None, sche
     for run, outcome in tqdm(outcomes, "Sweep", total=len(runs), initial=len(runs) - len(waiting), unit="run"):
         log = results.with_suffix(".failed") / f"{run.key}.log"
         try:
-            result = outcome.result()
+            result = result_of(run, outcome.result())
         except Exception as error:
             failed.append(run)
             with atomic_write(log) as file:
@@ -62,7 +71,7 @@ def _record(path: Path, result: Result) -> None:
 def _locally(runs: Sequence[Run], n_workers: int) -> Iterator[tuple[Run, Any]]:
     pool = futures.ThreadPoolExecutor(n_workers)  # each thread only waits for its process
     try:
-        submitted = {pool.submit(execute, run): run for run in runs}
+        submitted = {pool.submit(job_of(run)): run for run in runs}
         yield from ((submitted[future], future) for future in futures.as_completed(submitted))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -72,8 +81,8 @@ def _on_dask(runs: Sequence[Run], scheduler: str) -> Iterator[tuple[Run, Any]]:
     try:
         import distributed
     except ImportError:
-        raise ValueError('--scheduler needs Dask: pip install ".[dask]" in the clone of sb3-rws') from None
+        raise ValueError('--scheduler needs Dask: pip install "sb3-rws[dask]"') from None
     with distributed.Client(scheduler, timeout=CONNECT_SECONDS) as client:
         # The scheduler gives a lost worker's run to another.
-        submitted = {client.submit(execute, run, key=f"run-{run.key}", priority=-rank): run for rank, run in enumerate(runs)}
+        submitted = {client.submit(job_of(run), key=f"run-{run.key}", priority=-rank): run for rank, run in enumerate(runs)}
         yield from ((submitted[future], future) for future in distributed.as_completed(submitted))

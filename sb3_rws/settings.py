@@ -4,7 +4,7 @@ import copy
 import difflib
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Annotated, Any
@@ -60,13 +60,24 @@ class Configurable:
         """The value of each setting."""
         return {name: getattr(self, name) for name in self.setting_rules()}
 
+    @classmethod
+    def check_names(cls, given: Iterable[str], known: Iterable[str] = ()) -> None:
+        """Raise a TypeError, with a hint, for a keyword that is no setting, no constructor's argument and not ``known``."""
+        constructors = [
+            vars(base)["__init__"] for base in cls.__mro__ if issubclass(base, Configurable) and "__init__" in vars(base)
+        ]
+        parameters = [one for function in constructors for one in list(inspect.signature(function).parameters.values())[1:]]
+        names = [*(one.name for one in parameters if one.kind != one.VAR_KEYWORD and one.name[0] != "_"), *cls.setting_rules()]
+        for name in set(given) - {*names, *known}:
+            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(str(name), names, n=1))
+            raise TypeError(f"{cls.__name__} has no setting '{name}'.{hint} It has: {', '.join(dict.fromkeys(names))}.")
+
     def _configure(self, given: Mapping[str, Any]) -> None:
-        rules = self.setting_rules()
-        for name in given.keys() - rules.keys():
-            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(name, rules, n=1))
-            raise TypeError(f"{type(self).__name__} has no setting '{name}'.{hint} It has: {', '.join(rules)}.")
-        for name, rule in rules.items():
+        self.check_names(given)
+        for name, rule in self.setting_rules().items():
             value = given[name] if name in given else getattr(self, name)
+            if isinstance(value, float) and value.is_integer() and not rule.accepts(value) and rule.accepts(int(value)):
+                value = int(value)  # a count written as 1e3
             if not rule.accepts(value):
                 raise ValueError(f"{type(self).__name__}: {name} must be {rule.wanted}, not {value!r}")
             # Defaults go on the instance too, so that a saved model outlives a change of default.

@@ -1,7 +1,8 @@
 """What every agent shares, so that an algorithm is its losses."""
 
+import copy
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, cast
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import numpy as np
 import torch as th
@@ -26,7 +27,7 @@ from sb3_rws.sampling.compatibility import check_spaces
 from sb3_rws.sampling.env_access import id_of
 from sb3_rws.sampling.rewards import RewardFunction
 from sb3_rws.sampling.weighting import Sizes, Weighting
-from sb3_rws.settings import Configurable, Count, Flag, Fraction, Probability, Rule
+from sb3_rws.settings import Count, Flag, Fraction, Probability, Rule
 
 _WEIGHTING_CLASS = Rule(
     lambda value: value is None or (isinstance(value, type) and issubclass(value, Weighting)),
@@ -35,7 +36,7 @@ _WEIGHTING_CLASS = Rule(
 _OPTIONAL_DICT = Rule(lambda value: value is None or isinstance(value, Mapping), "a dict")
 
 
-class OfflineAlgorithm(OfflineLoop, DatasetUser, SafeSaving, Configurable):
+class OfflineAlgorithm(OfflineLoop, DatasetUser, SafeSaving):
     """
     The base of every agent. A subclass names its networks in ``update_order``, and writes ``<name>_loss(batch)``
     for each. Its hyperparameters are annotated class attributes, which become keyword arguments.
@@ -318,6 +319,13 @@ class OfflineAlgorithm(OfflineLoop, DatasetUser, SafeSaving, Configurable):
         super().set_random_seed(seed)
         if seed is not None:
             self._stream_seed, self.replay_buffer = int(np.random.default_rng(seed).integers(2**31)), None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy that trains on by itself. It shares the env, the logger and the data, and builds its own buffer."""
+        memo |= {id(shared): shared for shared in (self.env, vars(self).get("_logger"), self.compute_reward)}
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self) | {"replay_buffer": None}, memo))
+        return twin
 
     def _diagnostics(self) -> dict[str, float]:
         return {f"weighting/{key}": value for key, value in self._buffer().report(self._n_updates, self.batch_size).items()}

@@ -8,9 +8,11 @@ from typing import Any
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.save_util import load_from_pkl
 from stable_baselines3.common.type_aliases import GymEnv
+from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.loading import DatasetSource, load_dataset
+from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL
 from sb3_rws.sampling.env_access import reward_function_of
 from sb3_rws.sampling.rewards import RewardFunction
 from sb3_rws.tasks.catalog import default_dataset
@@ -31,16 +33,21 @@ class DatasetUser(OffPolicyAlgorithm):
     #: The source, fingerprint and size of the data that the model was last trained on.
     dataset_record: dict[str, Any] | None = None
     _has_own_reward = False
+    #: The dataset in use, and the options that it was read with.
+    _applied_kwargs: tuple[GoalDataset | None, dict[str, Any]] = (None, {})
 
     def _find_dataset(self) -> GoalDataset:
         source, kwargs, record = self.dataset, self.dataset_kwargs or {}, self.dataset_record
         if source is None and record is not None:
-            source, kwargs = record["source"], record["kwargs"]
+            source, kwargs = record["source"], self.dataset_kwargs or record["kwargs"]
             if source is None:
                 raise DatasetError(
                     "A saved model holds no dataset. To go on training, pass it again: load(path, env, dataset=...)"
                 )
-        dataset = load_dataset(self._default_dataset() if source is None else source, **kwargs)
+        if source is self._applied_kwargs[0] and kwargs == self._applied_kwargs[1] and isinstance(source, GoalDataset):
+            dataset = source
+        else:
+            dataset = load_dataset(self._default_dataset() if source is None else source, **kwargs)
         if record is not None and record["fingerprint"] != dataset.fingerprint:
             warnings.warn(
                 f"Continuing on different data: the model was trained on {record['source'] or 'a dataset'} (fingerprint "
@@ -49,7 +56,7 @@ class DatasetUser(OffPolicyAlgorithm):
                 DatasetChangedWarning,
                 stacklevel=2,
             )
-        self.dataset, self.dataset_kwargs = dataset, kwargs
+        self.dataset, self.dataset_kwargs, self._applied_kwargs = dataset, kwargs, (dataset, kwargs)
         self.dataset_record = {
             "source": dataset.source,
             "kwargs": kwargs,
@@ -81,6 +88,8 @@ class DatasetUser(OffPolicyAlgorithm):
         return reward_function_of(self.env)
 
     def set_env(self, env: GymEnv, force_reset: bool = True) -> None:
+        if isinstance(env, VecEnv) and unwrap_vec_normalize(env) is not None:
+            raise ValueError(VEC_NORMALIZE_REFUSAL)
         super().set_env(env, force_reset)
         self.replay_buffer = None  # its rewards came from the old env
 
@@ -98,6 +107,7 @@ class DatasetUser(OffPolicyAlgorithm):
             warnings.warn(f"Training on {self.dataset} as asked, not on the data in {path}.", stacklevel=2)
             return
         self.dataset, self.replay_buffer = dataset, None
+        self._applied_kwargs = dataset, self.dataset_kwargs or {}
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "dataset", "dataset_kwargs", "compute_reward"]
+        return [*super()._excluded_save_params(), "dataset", "dataset_kwargs", "_applied_kwargs", "compute_reward"]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
@@ -86,6 +87,14 @@ class GoalPolicy(BasePolicy):
         """An optimiser of the policy's kind for ``network``."""
         kind: Any = QuickAdam if self.optimizer_class is th.optim.Adam else self.optimizer_class
         return kind(network.parameters(), **self.optimizer_kwargs | {"lr": learning_rate})
+
+    def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
+        """As in SB3, in float32, which is all that Apple's GPUs have."""
+        keys = list(self.encoder.sizes)
+        if not isinstance(observation, Mapping) or observation.keys() != set(keys):
+            found = f"has {list(observation)}" if isinstance(observation, Mapping) else f"is a {type(observation).__name__}"
+            raise ValueError(f"The observation must be a dict with the keys {keys}, but it {found}")
+        return super().obs_to_tensor({key: np.asarray(values, dtype=np.float32) for key, values in observation.items()})
 
     def forward(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
         """Actions in [-1, 1]."""

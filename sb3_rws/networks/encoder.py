@@ -67,7 +67,7 @@ class InputEncoder(nn.Module):
     def fit(self, observations: TensorDict) -> None:
         """Take the statistics from a sample of the data."""
         parts = self._parts(observations)
-        self.mean.copy_(th.cat([part.double().mean(dim=0) for part in parts]))
+        self.mean.copy_(th.cat([precise_mean(part) for part in parts]))
         self.scale.copy_(th.cat([inverse_spread(part) for part in parts]))
         states = observations["observation"].reshape(-1, self.sizes["observation"])
         for index, column in enumerate(observations["achieved_goal"].reshape(len(states), -1).T):
@@ -75,9 +75,14 @@ class InputEncoder(nn.Module):
             self.goal_columns[index] = matches[0, 0] if len(matches) else -1
 
 
+def precise_mean(values: th.Tensor) -> th.Tensor:
+    """Each column's mean, summed in float64 on the CPU, since not every GPU has that type."""
+    return values.cpu().double().mean(dim=0).float().to(values.device)
+
+
 def inverse_spread(values: th.Tensor) -> th.Tensor:
     """The factor that standardises each column. It is 0 for a constant one, about which nothing can be learned."""
-    std = values.double().std(dim=0, correction=0)
+    std = values.cpu().double().std(dim=0, correction=0)
     # A floor keeps a nearly constant column from being blown up. It shrinks for data in small units.
     floor = (0.1 * std.max()).clamp(max=0.01)
-    return th.where(std > 0, 1 / th.maximum(std, floor), 0.0).float()
+    return th.where(std > 0, 1 / th.maximum(std, floor), 0.0).float().to(values.device)

@@ -15,6 +15,9 @@ class QuickAdam(th.optim.Adam):
         options.setdefault("fused", not options.get("foreach"))
         super().__init__(parameters, lr, **options)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_is_plain": self._is_plain}
+
     def try_step(self, gradients: Sequence[Any]) -> bool:
         """Take a routine step with these gradients. False if it is the first, or needs anything of ``step``."""
         group = self.param_groups[0]

@@ -16,6 +16,7 @@ from sb3_rws.networks.encoder import InputEncoder
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.compatibility import check_dataset, check_spaces
 from sb3_rws.sampling.goals import GoalMix
+from sb3_rws.sampling.plausibility import check_goal_test, check_ranges
 from sb3_rws.sampling.rewards import GoalReward, RewardFunction
 from sb3_rws.sampling.stream import BatchStream
 from sb3_rws.sampling.table import TransitionTable
@@ -86,6 +87,8 @@ class RWSReplayBuffer(DictReplayBuffer):
         self.terminate_at_goal = terminate_at_goal
         self.seed = int(np.random.randint(2**31)) if seed is None else seed
         self._connect(compute_reward, encoder)
+        check_ranges(dataset, observation_space, action_space)
+        check_goal_test(dataset, self.table.reward)
 
     def _connect(self, compute_reward: RewardFunction, encoder: InputEncoder | None) -> None:
         reward = GoalReward(compute_reward, self.dataset["achieved_goal"], self.observation_space["achieved_goal"].shape)

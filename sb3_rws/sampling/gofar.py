@@ -6,7 +6,7 @@ import torch as th
 from torch import nn
 from torch.nn import functional as F
 
-from sb3_rws.networks.encoder import CLIP, inverse_spread
+from sb3_rws.networks.encoder import CLIP, inverse_spread, precise_mean
 from sb3_rws.networks.layers import mlp
 from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.sampling.batch import Batch
@@ -51,7 +51,7 @@ class GoFARWeighting(Weighting):
         if not self.goal_scale.any():  # a resumed run keeps the scale that its discriminator has learned on
             achieved = table.dataset["achieved_goal"]
             goals = table.tensor(achieved[:: 1 + len(achieved) // N_GOALS_FOR_STATISTICS].copy())
-            self.goal_mean.copy_(goals.double().mean(dim=0))
+            self.goal_mean.copy_(precise_mean(goals))
             self.goal_scale.copy_(inverse_spread(goals))
 
     def _pairs(self, batch: Batch, first: str) -> th.Tensor:

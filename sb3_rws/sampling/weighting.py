@@ -80,6 +80,11 @@ class Weighting(nn.Module, Configurable, ABC):
         self.to(device)
         if trainable := [parameter for parameter in self.parameters() if parameter.requires_grad]:
             self.optimizer = QuickAdam(trainable, self.learning_rate)
+            # A loaded optimiser would bring back the rate that it was saved with.
+            self.optimizer.register_load_state_dict_post_hook(self._apply_learning_rate)
+
+    def _apply_learning_rate(self, optimizer: th.optim.Optimizer) -> None:
+        optimizer.param_groups[0]["lr"] = self.learning_rate
 
     def update(self, batch: Batch, q: QFunction) -> None:
         """One learning step, taken before each update of the agent."""

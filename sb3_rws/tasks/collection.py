@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.data.cache import cached, read_if_whole
+from sb3_rws.processes import workers
 from sb3_rws.tasks.catalog import TASKS, DatasetName
 from sb3_rws.tasks.experts import BuiltInExpert, Expert
 from sb3_rws.tasks.registration import portable_spec
@@ -134,7 +135,7 @@ def _shards(recipe: Recipe, scratch: Path, n_workers: int) -> Iterator[GoalDatas
             paths = {number: scratch / f"{number:06}.rws" for number in numbers}
             stored = {number: read_if_whole(path) for number, path in paths.items()}
             to_play = [number for number in numbers if stored[number] is None]
-            played = joblib.Parallel(max(min(n_workers, len(to_play)), 1), return_as="generator")(
+            played = workers(max(min(n_workers, len(to_play)), 1), return_as="generator")(
                 play(recipe, portable_spec(recipe.env), range(number * shard_episodes, (number + 1) * shard_episodes))
                 for number in to_play
             )
@@ -160,7 +161,7 @@ def _play_shard(recipe: Recipe, env: str | EnvSpec, episodes: range) -> GoalData
         # Evaluation seeds are small numbers, so no test episode is in a dataset.
         rollouts.append(player.play(policy, seed=int(rng.integers(2**30, 2**31))))
     player.env.close()
-    scores = [int(rollout.at_goal.sum()) for rollout in rollouts]
+    scores = [player.score(rollout) for rollout in rollouts]
     return GoalDataset.from_episodes([rollout.episode for rollout in rollouts], {"scores": scores})
 
 

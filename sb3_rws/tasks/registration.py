@@ -1,8 +1,10 @@
 """Puts the tasks' short ids into Gymnasium's registry, without importing a simulator."""
 
 import contextlib
+import difflib
 import io
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -22,8 +24,10 @@ def register_envs() -> None:
         # gym.register refuses FetchPush beside FetchPush-v4, whichever comes second. It compares this field.
         spec.name = f"{name}(sb3-rws)"
         gym.registry.setdefault(name, spec)
-    # Once FetchPush-v4 is registered, gym.make("FetchPush") goes straight to it, which is what we mean too.
-    warnings.filterwarnings("ignore", message=".*latest versioned environment `FetchPush-v4` instead of")
+        # gym.make("FetchPush") goes to the highest FetchPush-vN there is. This entry keeps that from being the broken v3.
+        if task.upstream_id.startswith(f"{name}-v"):
+            gym.registry.setdefault(task.upstream_id, replace(spec, id=task.upstream_id))
+            warnings.filterwarnings("ignore", message=f".*(latest versioned|Overriding) environment `?{task.upstream_id}")
     if MAZE_ID not in gym.registry:
         gym.register(MAZE_ID, "sb3_rws.tasks.maze:StitchMaze", max_episode_steps=70)
 
@@ -37,7 +41,12 @@ def register_upstream_envs() -> None:
 def make_upstream(upstream_id: str, **kwargs: Any) -> Any:
     """The unwrapped Gymnasium-Robotics env."""
     register_upstream_envs()
-    spec = gym.spec(upstream_id)
+    spec = gym.registry.get(upstream_id)
+    if spec is None or "upstream_id" in spec.kwargs:
+        raise ImportError(
+            f"The installed Gymnasium-Robotics has no {upstream_id}, and its Fetch -v3 envs are broken. "
+            'Upgrade it: pip install "gymnasium-robotics>=1.4.2"'
+        )
     return load_env_creator(str(spec.entry_point))(**spec.kwargs | kwargs)
 
 
@@ -46,6 +55,15 @@ def make_env(env: str | EnvSpec, **kwargs: Any) -> gym.Env[Any, Any]:
     if isinstance(env, str) and env not in gym.registry:
         register_upstream_envs()
     return gym.make(env, **kwargs)
+
+
+def check_env_id(env_id: str) -> None:
+    """Raise a ValueError if no env has this id. One that names its module may exist on other machines only."""
+    if ":" not in env_id and env_id not in gym.registry:
+        register_upstream_envs()
+        if not any(env_id in (spec.id, spec.name) for spec in gym.registry.values()):
+            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(env_id, gym.registry, n=1))
+            raise ValueError(f"No env has the id '{env_id}'.{hint} An env of your own is named module:Env-v0.")
 
 
 def portable_spec(env: str | EnvSpec) -> str | EnvSpec:

@@ -1,6 +1,8 @@
 """Plays whole episodes."""
 
+import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,6 +15,10 @@ from sb3_rws.tasks.registration import make_env
 
 Policy = Callable[[dict[str, np.ndarray]], np.ndarray]
 MAX_EPISODE_STEPS = 100_000
+NO_TIME_LIMIT = (
+    "The env ends on success and states no time limit, so the score cannot tell a fast policy from a slow one. "
+    "Wrap it in gymnasium.wrappers.TimeLimit, or compare returns."
+)
 
 
 class Rollout(NamedTuple):
@@ -46,6 +52,19 @@ class Player:
             raise ValueError("This is no goal env: its observations must be dicts with achieved_goal and desired_goal")
         return self._play_hand(policy, observation) if self.fast_hand else self._play_any(policy, observation)
 
+    def score(self, rollout: Rollout) -> int:
+        """The steps at the goal. An episode that success ends is taken to stay there until the time limit."""
+        steps_left = max((self.time_limit or 0) - len(rollout.at_goal), 0)
+        return int(rollout.at_goal.sum() + rollout.at_goal[-1] * steps_left)
+
+    @cached_property
+    def time_limit(self) -> int | None:
+        """The most steps that an episode may take, if the env says."""
+        for name in ("_max_episode_steps", "max_episode_steps"):  # the first is TimeLimit's, which may have no spec
+            if self.env.has_wrapper_attr(name):
+                return self.env.get_wrapper_attr(name)
+        return getattr(self.env.spec, "max_episode_steps", None)
+
     def _play_hand(self, policy: Policy, observation: dict[str, np.ndarray]) -> Rollout:
         assert self.fast_hand is not None
         observations, actions = [observation], []
@@ -64,6 +83,8 @@ class Player:
             observations.append(_copied(observation))
             rewards.append(float(reward))
             at_goal.append(self._is_at_goal(observation, info))
+            if terminated and at_goal[-1] and not self.time_limit:
+                warnings.warn(NO_TIME_LIMIT, stacklevel=2)
             if terminated or truncated:
                 return Rollout(_stacked(observations, actions), np.array(rewards), np.array(at_goal))
         raise ValueError(f"An episode did not end in {MAX_EPISODE_STEPS:,} steps; give the env a time limit")

@@ -42,8 +42,10 @@ def register() -> None:
 
 def _extend_manager(manager_class: Any, names: set[str]) -> None:
     from sb3_rws.experiments.callbacks import ScoreCallback
+    from sb3_rws.zoo.config_repairs import read_whole
 
     construct, create_callbacks = manager_class.__init__, manager_class.create_callbacks
+    read_hyperparameters = manager_class.read_hyperparameters
 
     @wraps(construct)
     def construct_with_our_config(manager: Any, *args: Any, **kwargs: Any) -> None:
@@ -61,4 +63,9 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
             every = max(manager.n_timesteps // N_SCORE_REPORTS, MIN_STEPS_BETWEEN_REPORTS)
             manager.callbacks.append(ScoreCallback(env, min(every, manager.eval_freq * manager.n_envs)))
 
+    @wraps(read_hyperparameters)
+    def read_hyperparameters_whole(manager: Any) -> Any:
+        return read_whole(manager, read_hyperparameters) if manager.algo in names else read_hyperparameters(manager)
+
     manager_class.__init__, manager_class.create_callbacks = construct_with_our_config, create_callbacks_with_score
+    manager_class.read_hyperparameters = read_hyperparameters_whole

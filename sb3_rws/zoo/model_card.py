@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from sb3_rws import __version__
 from sb3_rws.algorithms import OfflineAlgorithm
+from sb3_rws.escaping import markdown_code
 from sb3_rws.experiments.evaluation import Evaluation
 
 
@@ -37,7 +38,7 @@ first. `./sb3-rws` stands for a clone of its repository.
 
 | | |
 | --- | --- |
-| Dataset | `{name}` |
+| Dataset | {markdown_code(name)} |
 | Size | {record.get("n_episodes", 0):,} episodes, {record.get("n_transitions", 0):,} transitions |
 | Fingerprint | `{record.get("fingerprint")}` |
 | Score (steps at the goal) | {"{:.2f} (95% CI {:.2f} to {:.2f})".format(*evaluation.score)} |

@@ -36,8 +36,8 @@ WEIGHTING_SPACES: dict[type | None, Space] = {
 }
 
 
-def sampler_for(agent: type[OfflineAlgorithm]) -> Callable[..., dict[str, Any]]:
-    """The agent's entry in the Zoo's ``HYPERPARAMS_SAMPLER``."""
+def sampler_for(agent: type[OfflineAlgorithm], configured: dict[str, Any] | None = None) -> Callable[..., dict[str, Any]]:
+    """The agent's entry in the Zoo's ``HYPERPARAMS_SAMPLER``. ``configured`` are the config's ``weighting_kwargs``."""
     space = _SHARED | next(AGENT_SPACES[base] for base in agent.__mro__ if base in AGENT_SPACES)
     space |= {WEIGHTING_PREFIX + name: values for name, values in WEIGHTING_SPACES.get(agent.weighting_class, {}).items()}
 
@@ -47,7 +47,7 @@ def sampler_for(agent: type[OfflineAlgorithm]) -> Callable[..., dict[str, Any]]:
                 trial.suggest_categorical(name, values)
             else:
                 trial.suggest_float(name, *values, log=True)
-        return to_hyperparams(trial.params)
+        return with_weighting_kwargs(to_hyperparams(trial.params), configured or {})
 
     return sample
 
@@ -61,3 +61,8 @@ def to_hyperparams(sampled_params: dict[str, Any]) -> dict[str, Any]:
     }
     agent = {name: value for name, value in sampled_params.items() if not name.startswith(WEIGHTING_PREFIX)}
     return agent | {"weighting_kwargs": weighting} if weighting else agent
+
+
+def with_weighting_kwargs(trial: dict[str, Any], configured: dict[str, Any]) -> dict[str, Any]:
+    """A trial's arguments, with the weighting's settings that it does not search over."""
+    return trial | {"weighting_kwargs": configured | trial["weighting_kwargs"]} if "weighting_kwargs" in trial else trial

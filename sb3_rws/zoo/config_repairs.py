@@ -1,0 +1,39 @@
+"""The Zoo reads ``5e-3`` as text, lets a trial replace all of ``weighting_kwargs``, and ignores ``--trial-id 0``."""
+
+import contextlib
+import io
+from collections.abc import Callable
+from typing import Any
+
+from rl_zoo3 import hyperparams_opt
+
+from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.yaml_files import EXPONENT, number
+from sb3_rws.zoo.search_spaces import sampler_for, with_weighting_kwargs
+
+
+def read_whole(manager: Any, read: Callable[[Any], Any]) -> Any:
+    """The Zoo's ``read``, with the repairs handed to it as if they were ``-params``."""
+    given, trial_id, manager.trial_id = manager.custom_hyperparams, manager.trial_id, None
+    try:
+        with contextlib.redirect_stdout(io.StringIO()):
+            configured = read(manager)[0]
+        repairs = {name: fixed for name, value in configured.items() if (fixed := _with_numbers(value)) != value}
+        own = (configured | repairs).get("weighting_kwargs") or {}
+        own = own if isinstance(own, dict) else {}  # the agent names any other kind of value
+        hyperparams_opt.HYPERPARAMS_SAMPLER[manager.algo] = sampler_for(ALGORITHMS[manager.algo], own)
+        if manager.storage and manager.study_name and trial_id is not None:
+            trial = with_weighting_kwargs(manager.load_trial(manager.storage, manager.study_name, trial_id), own)
+            repairs |= {name: value for name, value in trial.items() if name not in (given or {})}
+        manager.custom_hyperparams = (given or {}) | repairs
+        return read(manager)
+    finally:
+        manager.custom_hyperparams, manager.trial_id = given, trial_id
+
+
+def _with_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_numbers(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_numbers, value))
+    return number(value) + 0 if isinstance(value, str) and EXPONENT.match(value) else value  # the sum is a plain number

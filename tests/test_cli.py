@@ -1,9 +1,10 @@
 import re
 
+import psutil
 import pytest
 from matplotlib.image import imread
 
-from processes import python
+from processes import python, start, wait_for
 from sb3_rws import GoalDataset, load_dataset
 from toys import POINT, assert_holds
 
@@ -77,3 +78,24 @@ def test_help_has_an_example(cli, capsys, command):
 def test_the_data_commands_need_neither_torch_nor_a_simulator(data_file):
     code = "import sys, sb3_rws.cli; sb3_rws.cli.main(sys.argv[1:]); print({'torch', 'mujoco'} & sys.modules.keys())"
     assert python("-c", code, "info", data_file, "--threshold", 0.2).endswith("set()\n")
+
+
+def test_a_command_replaces_only_what_it_wrote(cli, data, data_file, tmp_path):
+    logs = [tmp_path / f"run_{number}.csv" for number in range(2)]
+    for log in logs:
+        data.save(log)
+    before = logs[1].read_bytes()
+    code, output = cli("convert", *logs)
+    assert (code, "--force" in output, logs[1].read_bytes()) == (1, True, before)
+    assert cli("info", data_file, "--plot", logs[1])[0] == 1
+    assert cli("convert", *logs, "--force")[0] == 0
+    assert [cli("convert", data_file, tmp_path / "own.npz")[0] for _ in range(2)] == [0, 0]
+
+
+def test_workers_end_with_their_parent(tmp_path):
+    with start("-m", "sb3_rws", "collect", "FetchPush", "--size", "1e7", "--workers", 2) as parent:
+        wait_for(lambda: sum("Loky" in str(child.cmdline()) for child in psutil.Process(parent.pid).children()) == 2, parent)
+        children = psutil.Process(parent.pid).children()
+        parent.kill()
+    _, left = psutil.wait_procs(children, timeout=60)
+    assert [child for child in left if child.status() != psutil.STATUS_ZOMBIE] == []

@@ -1,17 +1,24 @@
-"""Installs into new venvs. They borrow the dependencies from this one, which saves gigabytes and needs no network."""
+"""Installs into new venvs. They link to the dependencies in this one, which saves gigabytes and needs no network."""
 
+import re
+import shlex
 import shutil
 import subprocess
 import sysconfig
 import venv
+from importlib import metadata
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 from processes import python
+from sb3_rws import load_agent
 
 ROOT = Path(__file__).parents[1]
 OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir", "--ignore-installed", "--quiet"]
+HAND = ["--algo", "td3bc_rws", "--env", "HandBlockZ"]
+SMALL_SIZE = ["-n", 2, "-params", "dataset:'HandBlockZ/expert-0.5-size-200'"]
 
 
 @pytest.fixture(scope="module")
@@ -27,18 +34,62 @@ def sources(tmp_path_factory):
     return {kind: [path] for kind, path in built.items()} | {"git": [f"git+{clone.as_uri()}"], "editable": ["-e", clone]}
 
 
-@pytest.mark.parametrize("kind", ["wheel", "sdist", "git", "editable"])
-def test_install_train_and_uninstall(sources, tmp_path, kind):
-    venv.create(tmp_path / "venv")
-    (site,) = tmp_path.glob("venv/lib/python*/site-packages")
-    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))  # Python reads no .pth files in there
-    there = {"executable": tmp_path / "venv/bin/python", "cwd": tmp_path, "env": {"PYTHONPATH": ""}}
+def needed_by(name, extras, seen):
+    """The distributions that installing ``name[extras]`` brings."""
+    for wanted in map(Requirement, metadata.requires(name) or ()):
+        is_wanted = not wanted.marker or any(wanted.marker.evaluate({"extra": extra}) for extra in ("", *extras))
+        if is_wanted and (key := (wanted.name, frozenset(wanted.extras))) not in seen:
+            seen.add(key)
+            needed_by(*key, seen)
+    return {name for name, _ in seen}
 
-    python("-m", "pip", "install", *OFFLINE, *sources[kind], **there)
-    small_size = ["-n", 2, "-params", "dataset:'HandBlockZ/expert-0.5-size-200'"]
-    output = python("-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", "HandBlockZ", *small_size, **there)
-    assert f"{ROOT}/hyperparams" not in output
+
+def link(folder, names):
+    tops = {file.parts[0] for name in names for file in metadata.files(name)} - {"..", "__pycache__"}
+    for top in tops - {path.name for path in folder.iterdir()}:
+        (folder / top).symlink_to(Path(sysconfig.get_path("purelib"), top))
+
+
+def install(source, folder):
+    """A venv with what a plain install brings and no more. Returns its site-packages, and how to run its Python."""
+    venv.create(folder / "venv")
+    (site,) = folder.glob("venv/lib/python*/site-packages")
+    (folder / "borrowed").mkdir()
+    link(folder / "borrowed", {"pip", "setuptools"} | needed_by("sb3-rws", (), set()))
+    (site / "borrowed.pth").write_text(str(folder / "borrowed"))
+    there = {"executable": folder / "venv/bin/python", "cwd": folder, "env": {"PYTHONPATH": ""}}
+    python("-m", "pip", "install", *OFFLINE, *source, **there)
+    return site, there
+
+
+@pytest.mark.parametrize("kind", ["sdist", "git", "editable"])
+def test_install_train_and_uninstall(sources, tmp_path, kind):
+    site, there = install(sources[kind], tmp_path)
+    assert f"{ROOT}/hyperparams" not in python("-m", "rl_zoo3.train", *HAND, *SMALL_SIZE, **there)
     assert (tmp_path / "logs/td3bc_rws/HandBlockZ_1/HandBlockZ.zip").exists()
 
     python("-m", "pip", "uninstall", "--yes", "sb3-rws", **there)
     assert [path.name for path in site.rglob("*") if path.is_file()] == ["borrowed.pth"]
+
+
+def test_the_readme_and_the_zoos_life_cycle_need_no_extra(sources, tmp_path):
+    _, there = install(sources["wheel"], tmp_path)
+    assert "No module named 'pyarrow'" in python("-c", "import pyarrow", ok=False, **there)
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    train, *others = [
+        shlex.split(line, comments=True) for line in re.findall(r"^(?:python|sb3-rws) .*HandBlockZ.*", readme, re.M)
+    ]
+    python(*train[1:], *SMALL_SIZE, **there)
+    for program, *arguments in others:
+        briefly = {"evaluate": ["--episodes", 1]}.get(arguments[0], ["-n", 2, "--no-render"])
+        python(*["-m", "sb3_rws"] * (program == "sb3-rws"), *arguments, *briefly, **there)
+    python(*train[1:], *SMALL_SIZE, "-i", "logs/td3bc_rws/HandBlockZ_1/HandBlockZ.zip", **there)
+    search = ["-optimize", "--n-trials", 1, "--n-evaluations", 1, "--eval-episodes", 1, "--no-optim-plots"]
+    python(*train[1:], *SMALL_SIZE, *search, **there)
+    assert list(tmp_path.glob("logs/td3bc_rws/report_*.csv"))
+
+    link(tmp_path / "borrowed", ["pyarrow"])  # the tables extra
+    shutil.copytree(ROOT / "tests/fixtures/foreign/lerobot_v3", tmp_path / "robot")
+    params = ["-params", "dataset:'robot'", "dataset_kwargs:dict(goal_columns=[0,1])"]
+    python("-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", "StitchMaze-v0", "-n", 2, *params, **there)
+    assert load_agent(next(tmp_path.glob("logs/*/Stitch*/Stitch*.zip"))).dataset_record["n_transitions"] == 10

@@ -4,11 +4,12 @@ import torch as th
 from stable_baselines3 import SAC, TD3
 from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback, StopTrainingOnRewardThreshold
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.vec_env import VecNormalize
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sb3_rws
 from agents import assert_same_state, every_agent, small
-from sb3_rws import GCSL, MCQ, TD3BC, TD3BC_RWS, DatasetError, ReachabilityWeighting, ScoreCallback, Weighting
+from sb3_rws import GCSL, MCQ, TD3BC, TD3BC_RWS, DatasetError, GoalDataset, ReachabilityWeighting, ScoreCallback, Weighting
 from sb3_rws.algorithms import ALGORITHMS
 from toys import POINT, random_observations
 
@@ -104,3 +105,28 @@ def test_bad_settings_are_named(data, settings, error, message):
 def test_a_users_env_needs_a_dataset():
     with pytest.raises(DatasetError, match="needs a dataset"):
         small(TD3BC, None)
+
+
+def test_a_missing_observation_key_is_named(data):
+    with pytest.raises(ValueError, match=r"must be a dict with the keys .*'desired_goal'"):
+        small(TD3BC, data).predict({"observation": np.zeros(2)})
+
+
+def test_vec_normalize_is_refused_through_set_env(data):
+    with pytest.raises(ValueError, match="VecNormalize is not supported"):
+        small(TD3BC, data).set_env(VecNormalize(make_vec_env(POINT)))
+
+
+@pytest.mark.parametrize(
+    ("factors", "message"),
+    [
+        ({"observation": 1000}, "column 0 of 'observation' runs from"),
+        ({"action": 0.05}, "'action' spans at most"),
+        ({"achieved_goal": 0.001, "desired_goal": 0.001}, "for every pair of goals"),
+        ({"desired_goal": 0.01}, "Are they in the same units"),
+    ],
+)
+def test_data_in_other_units_draws_a_warning(data, factors, message):
+    scaled = GoalDataset({field: factors.get(field, 1) * array for field, array in data.arrays.items()}, data.lengths)
+    with pytest.warns(UserWarning, match=message):
+        small(TD3BC, scaled)

@@ -1,3 +1,4 @@
+import copy
 import shutil
 import signal
 import warnings
@@ -9,7 +10,7 @@ import torch as th
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
 
 from agents import assert_same_state, every_agent, small
-from sb3_rws import IQL, TD3BC_RWS, DatasetError, load_agent
+from sb3_rws import IQL, TD3BC, TD3BC_RWS, DatasetError, load_agent
 from sb3_rws.algorithms.data_source import DatasetChangedWarning
 from sb3_rws.algorithms.loop import TrainingDivergedError
 from toys import Untouchable, point_dataset, random_observations
@@ -112,3 +113,36 @@ def test_nan_stops_the_run_and_spares_the_checkpoint(data, tmp_path):
     with pytest.raises(TrainingDivergedError, match="not saved"):
         model.save(tmp_path / "model")
     assert_same_state(TD3BC_RWS.load(tmp_path / "model"), small(TD3BC_RWS, data).learn(5))
+
+
+def test_a_file_without_rws_goes_on_with_it(data, tmp_path):
+    plain = small(TD3BC, data).learn(4)
+    plain.save(tmp_path / "model")
+    with pytest.warns(UserWarning, match="goes on with ReachabilityWeighting"):
+        model = TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=data)
+    np.testing.assert_array_equal(actions(model), actions(plain))
+    assert model.learn(4).weighting.slope != 1
+
+
+def test_load_applies_a_new_rate_to_the_weighting_and_refuses_a_misspelt_keyword(data, tmp_path):
+    small(TD3BC_RWS, data).learn(4).save(tmp_path / "model")
+    model = TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=data, weighting_kwargs={"learning_rate": 1e-30})
+    before = model.weighting.slope.item()
+    assert model.learn(4).weighting.slope.item() == before
+    with pytest.raises(TypeError, match="Did you mean 'dataset'"):
+        TD3BC_RWS.load(tmp_path / "model", datset=data)
+
+
+def test_a_cut_off_file_is_called_that(data, tmp_path):
+    small(TD3BC, data).save(path := tmp_path / "model.zip")
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(ValueError, match="is truncated"):
+        load_agent(path)
+
+
+@every_agent
+def test_a_deep_copy_trains_on_by_itself(data, agent):
+    model = small(agent, data).learn(3)
+    twin = copy.deepcopy(model).learn(3)
+    assert_same_state(model, small(agent, data).learn(3))
+    assert_same_state(twin, model.learn(3))

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from sb3_rws import DatasetError, load_dataset
+from sb3_rws.data.formats import csv_log
 from toys import assert_holds
 
 LOG = """episode,step,obs_0,obs_1,ag_0,goal_0,action_0
@@ -35,6 +36,20 @@ VARIANTS = {
     "typed header": "\n".join(["Episode,Step,Obs[0],Obs[1],AG 0,Goal 0,Action 0", *LINES[1:]]).encode(),
     "sorted by another column": "\n".join(LINES[index] for index in (0, 2, 5, 1, 3, 4)).encode(),
     "an index column": "\n".join(f"{number or ''},{line}" for number, line in enumerate(LINES)).encode(),
+    "a code fence": f"```csv\n{LOG}```\n".encode(),
+    "full-width digits": LOG.replace("0.75", "０．７５").encode(),  # noqa: RUF001
+    "trailing minus": LOG.replace("-1.5", "1.5-").encode(),
+    "comments": "\n".join([*LINES[:3], "# the cable, which was loose, came off", *LINES[3:]]).encode(),
+    "a stray quote in a note": "\n".join(
+        f"{line},{note}" for line, note in zip(LINES, ["note", '"3 inch', "", "ok", 'a 5" gap', ""], strict=True)
+    ).encode(),
+    "a note of two lines": "\n".join(
+        f"{line},{note}" for line, note in zip(LINES, ["note", '"one\ntwo"', "", "ok", "", ""], strict=True)
+    ).encode(),
+    "labels that start with a hash": LOG.replace("run ", "#").encode(),
+    "a second counter that runs backwards": "\n".join(
+        f"{line},{9 - n if n else 't'}" for n, line in enumerate(LINES)
+    ).encode(),
     "no episode column": "\n".join(line.partition(",")[2] for line in LINES).encode(),
 }
 
@@ -57,10 +72,13 @@ def test_columns_with_the_users_own_names(tmp_path):
     ("content", "message"),
     [
         (LOG.replace("-1.5,0.75", "oops,0.75"), "line 3, column 'obs_1': 'oops'"),
-        (LOG.replace("-1.5,0.75", ",0.75"), "'observation' is NaN or missing at episode 0, step 1, column 1"),
+        (LOG.replace("-1.5,0.75", ",0.75"), "'observation' is NaN or missing at line 3, in episode 'run a', column 'obs_1'"),
         (LOG[:-15], "line 6 has 4 cells"),
-        (LOG.replace("run a,2", "run a,3"), "episode 0: 'step' goes from 1 to 3"),
+        (LOG.replace("run a,2", "run a,3"), "line 4, in episode 'run a': 'step' goes from 1 to 3"),
         (LINES[0], "no rows"),
+        (LOG.replace("run a,1", "#REF!,1"), "line 3, column 'episode': '#REF!' is a spreadsheet's error value"),
+        (LOG.replace("-1.5,0.75", "#DIV/0!,0.75"), "line 3, column 'obs_1': '#DIV/0!' is a spreadsheet's error value"),
+        (LOG.replace("-1.5,0.75", "1.5 2.5,0.75"), "line 3, column 'obs_1': '1.5 2.5'"),
         ("episode;obs_0;ag_0;action_0\n0;1,250;1;1\n0;2;2;1", "decimal comma or a thousands separator"),
     ],
 )
@@ -68,3 +86,56 @@ def test_mistakes_are_named(tmp_path, content, message):
     (tmp_path / "log.csv").write_text(content, encoding="utf-8")
     with pytest.raises(DatasetError, match=f"log.csv: .*{message}"):
         load_dataset(tmp_path / "log.csv")
+
+
+def read(tmp_path, text, **options):
+    (tmp_path / "log.csv").write_text(text, encoding="utf-8")
+    return load_dataset(tmp_path / "log.csv", **options)
+
+
+def test_a_row_of_units_is_left_out_with_a_word(tmp_path):
+    with pytest.warns(UserWarning, match="line 2.*units"):
+        assert_holds(read(tmp_path, "\n".join([LINES[0], ",,m,m,m,m,m/s", *LINES[1:]])), EPISODES)
+
+
+@pytest.mark.parametrize("times", [(10.5, 2.5, 9), ("2024-03-01T10:00", "2024-01-31T09:00", "2024-02-01T08:00")])
+def test_a_timestamp_orders_rows_that_have_no_step(tmp_path, times):
+    rows = "".join(f"0,{time},{state},{state},0\n" for time, state in zip(times, (3, 1, 2), strict=True))
+    assert read(tmp_path, f"episode,timestamp,obs,ag,action\n{rows}")["observation"].ravel().tolist() == [1, 2, 3]
+
+
+def test_numbered_columns_sort_by_their_number(tmp_path):
+    text = "step,obs_joint10,obs_joint2,obs_joint1,action\n0,10,2,1,0\n1,10,2,1,0"
+    assert read(tmp_path, text, goal_columns=[0])["observation"][0].tolist() == [1, 2, 10]
+
+
+def test_axes_are_matched_by_label(tmp_path):
+    text = "step,obs_x,obs_y,goal_y,goal_x,action\n0,1,2,20,10,0\n1,1,2,20,10,0"
+    assert read(tmp_path, text, goal_columns=[0, 1])["desired_goal"].tolist() == [[10, 20]]
+    with pytest.warns(UserWarning, match="file's order, 'y', 'x'"):
+        assert read(tmp_path, text.replace("obs_x,obs_y", "obs_y,obs_x"), goal_columns=[0, 1])["desired_goal"][0, 0] == 20
+    with pytest.raises(DatasetError, match="axes of"):
+        read(tmp_path, text.replace("goal_x", "goal_z"), goal_columns=[0, 1])
+
+
+@pytest.mark.parametrize("form", ["[{} {}]", '"[{}, {}]"', '"({}, {})"', "{};{}", '"array([{}, {}], dtype=float32)"'])
+def test_cells_that_hold_a_vector(tmp_path, form):
+    text = f"step,obs,action\n0,{form.format(1.5, -2.5)},0\n1,{form.format(3.5, 4.5)},0"
+    assert read(tmp_path, text, goal_columns=[1])["observation"].tolist() == [[1.5, -2.5], [3.5, 4.5]]
+
+
+def test_a_numeric_column_is_kept_on_request_or_named(tmp_path):
+    text = "step,obs,ag,force,action\n0,1,1,7,0\n1,2,2,8,0"
+    with pytest.warns(UserWarning, match="Left out the columns 'force'"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, columns={"extra/touch": "force"})["touch"].ravel().tolist() == [7, 8]
+
+
+@pytest.mark.parametrize("content", [LOG, GERMAN, LOG.replace("run a", '"run, a"')])
+def test_the_fast_parser_reads_what_the_slow_one_does(tmp_path, monkeypatch, content):
+    header, _, rows = content.partition("\n")
+    text = f"{header}\n" + "".join(rows.replace("run", f"run {copy}") for copy in range(40))
+    slow = read(tmp_path, text)
+    monkeypatch.setattr(csv_log, "HEAD_BYTES", 1000)
+    monkeypatch.setattr(csv_log.CellReader, "values", None)
+    assert read(tmp_path, text).fingerprint == slow.fingerprint

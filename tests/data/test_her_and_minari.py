@@ -59,3 +59,13 @@ def test_a_dataset_that_minari_made(data):
     ]
     minari.create_dataset_from_buffers("toys/theirs-v0", buffers, env=gym.make(POINT))
     assert_holds(load_dataset("toys/theirs-v0"), episodes)
+
+
+def test_an_export_names_the_upstream_env_and_makes_its_namespace():
+    dataset = load_dataset("FetchPush/expert-0.5-size-100")
+    save_dataset(dataset, "minari:lab/arm/push-v0", gym.make("FetchPush"))
+    assert "lab/arm" in minari.namespace.list_local_namespaces()
+    spec = minari.load_dataset("lab/arm/push-v0").env_spec
+    assert (spec.id, "sb3_rws" in spec.entry_point) == ("FetchPush-v4", False)
+    with pytest.raises(DatasetError, match="two characters"):
+        save_dataset(dataset, "minari:a/push-v0")

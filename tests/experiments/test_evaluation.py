@@ -25,6 +25,18 @@ def test_score_return_and_success_against_a_plain_loop():
         np.testing.assert_array_equal(result.successes, at_goal[:, -1])
 
 
+class EndsOnSuccess(gym.Wrapper):
+    def step(self, action):
+        observation, reward, _, truncated, info = self.env.step(action)
+        return observation, reward, info["is_success"], truncated, info
+
+
+def test_where_success_ends_an_episode_the_faster_policy_scores_higher():
+    slow, fast = (evaluate(Homing(gain).load(), EndsOnSuccess(gym.make(POINT)), 10) for gain in (0.2, 1))
+    assert slow.successes.all()
+    assert slow.score.mean + 1 < fast.score.mean == evaluate(Homing().load(), POINT, 10).score.mean
+
+
 def test_the_evaluate_command(cli, data, tmp_path):
     model = small(TD3BC, data, gym.make(POINT)).learn(200)
     model.save(tmp_path / "model")

@@ -1,5 +1,6 @@
 import csv
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,23 @@ def test_a_seed_is_never_counted_twice(cli, results, tmp_path):
     code, output = cli("report", results, results, "-o", tmp_path / "out")
     assert code == 1
     assert "twice" in output
+
+
+@pytest.mark.parametrize("change", [{"steps": 99}, {"test_episodes": 99}, {"fingerprint": "other"}])
+def test_unlike_runs_are_not_pooled_as_seeds(change):
+    first = Result("iql", "", "Arm-v0", "logs.csv", 0, 20, 5, 10.0, 0.5, 40.0, "", 1.0, "f", "k")
+    assert [cell.mean for cell in summarise([first, replace(first, seed=1, score=20.0)])] == [15]
+    assert sorted(cell.mean for cell in summarise([first, replace(first, seed=1, score=20.0, **change)])) == [10, 20]
+
+
+def test_a_users_text_stays_text(cli, tmp_path):
+    row = Result("iql", "a|b $x_$ <i>", "Arm-v0", "=cmd()", 0, 20, 5, 10.0, 0.5, 40.0, "10:1", 1.0, "f", "k")
+    write_results(tmp_path / "results.csv", [row])
+    assert read_results(tmp_path / "results.csv") == [row]
+    assert cli("report", tmp_path / "results.csv", "-o", tmp_path)[0] == 0
+    assert r"a\|b \$x\_\$ \<i\>" in (tmp_path / "table.md").read_text()
+    assert r"a\textbar{}b \$x\_\$" in (tmp_path / "table.tex").read_text()
+    assert all("'=cmd()" in (tmp_path / name).read_text() for name in ("results.csv", "table.csv"))
 
 
 def test_a_newer_results_file_asks_for_an_upgrade(results):

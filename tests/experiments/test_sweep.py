@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import distributed
@@ -9,9 +10,11 @@ from processes import start, wait_for
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.experiments.grid import read_grid
 from sb3_rws.experiments.results import read_results
-from toys import POINT
+from sb3_rws.experiments.run import job_of
+from toys import POINT, point_dataset
 
-SWEEPS = sorted(path for path in (Path(__file__).parents[2] / "sweeps").rglob("*.yml") if not path.stem.endswith("base"))
+ROOT = Path(__file__).parents[2]
+SWEEPS = sorted(path for path in (ROOT / "sweeps").rglob("*.yml") if not path.stem.endswith("base"))
 
 
 @pytest.fixture
@@ -27,7 +30,14 @@ def grid_of(tmp_path, data_file):
 
 def test_a_killed_sweep_resumes_and_a_failed_run_stops_no_other(cli, grid_of, tmp_path):
     results = tmp_path / "results.csv"
-    command = ["sweep", grid_of(variants={"a": {}, "b": {"alpha": -1}, "c": {"alpha": 1}}), "-o", results, "--workers", 1]
+    command = [
+        "sweep",
+        grid_of(variants={"a": {}, "b": {"learning_rate": 1e30}, "c": {"alpha": 1}}),
+        "-o",
+        results,
+        "--workers",
+        1,
+    ]
     with start("-m", "sb3_rws", *command) as sweep:
         wait_for(results.exists, sweep)
         sweep.kill()
@@ -36,7 +46,7 @@ def test_a_killed_sweep_resumes_and_a_failed_run_stops_no_other(cli, grid_of, tm
 
     code, output = cli(*command)
     assert code == 1
-    assert "alpha must be a number of at least 0" in output
+    assert "Training diverged" in output
     assert "1 of 3 runs failed" in output
     assert [result.variant for result in read_results(results)] == ["a", "c"]
     assert read_results(results)[0].seconds == first.seconds
@@ -74,23 +84,49 @@ def test_a_changed_default_makes_another_run(grid_of, monkeypatch):
         ({"algos": ["ppo"]}, "Unknown algorithm 'ppo'"),
         ({"seed": [1]}, "unknown keys ['seed']"),
         ({"seeds": 3}, "must be a list"),
+        ({"variants": {"a": {"alhpa": 1}}}, "Did you mean 'alpha'"),
+        ({"variants": {"a": {"alpha": -1}}}, "alpha must be a number of at least 0"),
+        ({"tasks": ["FetchPuhs"]}, "Did you mean 'FetchPush'"),
+        ({"datasets": ["absent.csv"]}, "no such file"),
     ],
 )
 def test_mistakes_in_a_grid(cli, grid_of, keys, message):
     code, output = cli("sweep", grid_of(**keys), "--dry-run")
     assert code == 1
     assert message in output
+    assert output.count("\n") == 1
+
+
+def test_yaml_is_read_as_people_mean_it(grid_of):
+    path = grid_of()
+    path.write_text(path.read_text() + "variants: {a: {tau: 5e-3, batch_size: 1e2}}\n")
+    (run,) = read_grid(path)
+    assert (run.hyperparams["tau"], run.hyperparams["batch_size"]) == (0.005, 100)
+    path.write_text(path.read_text() + "algos: [iql]\n")
+    with pytest.raises(ValueError, match="the key 'algos' stands twice"):
+        read_grid(path)
+
+
+def test_new_content_under_the_same_name_makes_another_run(grid_of, tmp_path):
+    keys = []
+    for seed in (0, 1, 0):
+        point_dataset(3, seed=seed).save(tmp_path / "logs.rws")
+        keys.append(read_grid(grid_of(datasets=[str(tmp_path / "logs.rws")]))[0].key)
+    assert keys[0] == keys[2] != keys[1]
+
+
+def test_a_job_finds_a_relative_dataset_from_any_folder(grid_of, data, tmp_path, monkeypatch):
+    data.save(tmp_path / "here" / "logs.rws")
+    monkeypatch.chdir(tmp_path / "here")
+    (run,) = read_grid(grid_of(datasets=["logs.rws"]))
+    job = job_of(run)
+    monkeypatch.chdir(tmp_path)
+    assert json.loads(job())["fingerprint"] == data.fingerprint
 
 
 @pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.name)
-def test_the_shipped_sweeps_use_settings_that_exist(path):
-    runs = read_grid(path)
+def test_every_published_result_is_a_run_of_its_sweep(path):
+    runs, results = read_grid(path), ROOT / "results" / path.relative_to(ROOT / "sweeps").with_suffix(".csv")
     assert runs
-    for run in runs:
-        agent = ALGORITHMS[run.algo]
-        assert (
-            run.hyperparams.keys() - {"policy", "n_timesteps", "learning_rate", "policy_kwargs"}
-            <= agent.setting_rules().keys()
-        )
-        if options := run.hyperparams.get("weighting_kwargs"):
-            assert agent.weighting_class(**options).settings().items() >= options.items()
+    rows = read_results(results) if results.exists() else []
+    assert [row for row in rows if not any(run.is_finished_by(row) for run in runs)] == []

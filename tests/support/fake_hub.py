@@ -23,6 +23,8 @@ class FakeHub(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         #: The files of each (kind, repository).
         self.repos = {}
+        #: What each was created with, the paths of all downloads, and the (status, error code) of the next replies.
+        self.private, self.downloads, self.failures = {}, [], []
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def stop(self):
@@ -49,8 +51,14 @@ class Handler(BaseHTTPRequestHandler):
     def missing(self, code, headers=None):
         self.reply({"error": code}, 404, {"X-Error-Code": code, **(headers or {})})
 
+    def fail(self, status, code):
+        self.reply({"error": code}, status, {"X-Error-Code": code, "Retry-After": 0})
+
     def do_GET(self):
         path, hub = unquote(urlsplit(self.path).path), self.server
+        hub.downloads.append(path)
+        if self.command == "HEAD" and hub.failures:
+            return self.fail(*hub.failures[0])
         if api := API_PATH.fullmatch(path):
             if (key := (api["kind"], api["repo"])) not in hub.repos:
                 return self.missing("RepoNotFound")
@@ -59,7 +67,7 @@ class Handler(BaseHTTPRequestHandler):
                 return self.reply(
                     [{"type": "file", "path": name, "size": len(data), "oid": digest(data)} for name, data in files]
                 )
-            return self.reply({"id": api["repo"], "sha": hub.head_of(key)})
+            return self.reply({"id": api["repo"], "sha": hub.head_of(key), "private": bool(hub.private.get(key))})
         file = FILE_PATH.fullmatch(path)
         if not file or (key := ("dataset" if file["kind"] else "model", file["repo"])) not in hub.repos:
             return self.missing("RepoNotFound")
@@ -74,11 +82,15 @@ class Handler(BaseHTTPRequestHandler):
         path, hub, body = urlsplit(self.path).path, self.server, self.rfile.read(int(self.headers["Content-Length"]))
         if self.headers["Authorization"] != f"Bearer {TOKEN}":
             return self.reply({"error": "Invalid username or password."}, 401)
+        if hub.failures:
+            return self.fail(*hub.failures.pop(0))
         if path == "/api/validate-yaml":
             return self.reply({})
         if path == "/api/repos/create":
             request = json.loads(body)
             kind, repo = request.get("type") or "model", f"{request['organization']}/{request['name']}"
+            asked = {"private": True, "public": False}.get(request.get("visibility"), request.get("private"))
+            hub.private.setdefault((kind, repo), asked)
             hub.repos.setdefault((kind, repo), {".gitattributes": b""})
             return self.reply({"url": f"{hub.url}/{'datasets/' * (kind == 'dataset')}{repo}"})
         api = API_PATH.fullmatch(path)

@@ -14,6 +14,7 @@ def train(data_file, tmp_path_factory):
         "n_timesteps": 40,
         "dataset": str(data_file),
         "policy_kwargs": "dict(net_arch=[16])",
+        "weighting_kwargs": {"prior": "5e-1", "weighted_losses": ["cloning"]},
     }
     config.write_text(yaml.safe_dump({POINT: settings}))
     return [

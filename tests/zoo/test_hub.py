@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import gymnasium as gym
@@ -7,6 +8,7 @@ import pytest
 from fake_hub import TOKEN, FakeHub
 from processes import python
 from sb3_rws import load_agent, load_dataset
+from toys import point_dataset
 
 PUSH = ["--algo", "td3bc_rws", "--env", "FetchPush", "-f", "logs"]
 
@@ -77,3 +79,30 @@ def test_dataset_commands_explain_failures(hub, data_file, tmp_path):
     assert "no such repository" in last_line(convert("hf://lab/absent", tmp_path / "a.rws", ok=False))
     hub.stop()
     assert "cannot be reached" in last_line(convert(data_file, "hf://lab/point", ok=False))
+
+
+def test_a_new_repository_keeps_its_owners_default_and_a_public_one_is_never_taken_for_private(hub, data_file):
+    convert(data_file, "hf://lab/open")
+    convert(data_file, "hf://lab/closed", "--private")
+    assert hub.private == {("dataset", "lab/open"): None, ("dataset", "lab/closed"): True}
+    assert "is public, so nothing was pushed" in last_line(convert(data_file, "hf://lab/open", "--private", ok=False))
+
+
+def test_a_second_push_of_a_csv_survives_a_busy_hub_and_keeps_the_card_and_metadata_true(hub, data, data_file, tmp_path):
+    point_dataset(3).save(tmp_path / "small.rws")
+    convert(tmp_path / "small.rws", "hf://lab/logs/train.csv")
+    hub.failures = [(503, ""), (429, "")]
+    convert(data_file, "hf://lab/logs/train.csv")
+    card = hub.repos["dataset", "lab/logs"]["README.md"].decode()
+    assert re.findall(r"(\d+) episodes and", card) == ["100"]
+    convert("hf://datasets/lab/logs@v1/train.csv", tmp_path / "back.rws")
+    assert "/datasets/lab/logs/resolve/v1/train.csv" in hub.downloads
+    assert load_dataset(tmp_path / "back.rws").metadata == data.metadata
+
+
+def test_each_refusal_has_its_own_message(hub, data_file, tmp_path):
+    hub.failures = [(403, "GatedRepo")]
+    assert "is gated" in last_line(convert("hf://lab/logs", tmp_path / "a.rws", ok=False))
+    for status, message in {403: "no permission", 429: "rate limit", 503: "unavailable"}.items():
+        hub.failures = [(status, "")] * 9
+        assert message in last_line(convert(data_file, "hf://lab/logs", ok=False))

@@ -14,6 +14,7 @@ from sb3_rws.zoo.search_spaces import sampler_for, to_hyperparams
 from toys import POINT
 
 PUSH = ["--algo", "td3bc_rws", "--env", "FetchPush", "-f", "logs"]
+CLONING_ALONE = {"weighted_losses": ["cloning"]}
 RUN = f"logs/td3bc_rws/{POINT}_{{}}"
 
 
@@ -97,7 +98,9 @@ def test_continuing_on_subprocess_envs_equals_one_long_run(train, data, tmp_path
         "n_envs:2",
         cwd=tmp_path,
     )
-    whole = small(type(load_agent(model_of(tmp_path, 1))), data, batch_size=256, policy_kwargs={"net_arch": [16]}).learn(50)
+    whole = small(
+        type(load_agent(model_of(tmp_path, 1))), data, batch_size=256, widths=[16], weighting_kwargs=CLONING_ALONE
+    ).learn(50)
     assert_same_state(load_agent(model_of(tmp_path, 2)), whole)
 
 
@@ -122,9 +125,10 @@ def test_optimize_with_a_shared_storage_then_train_a_trial(train, tmp_path):
     trials = optuna.load_study(study_name="shared", storage=study[1]).trials
     assert [trial.state.name for trial in trials] == ["COMPLETE"] * 2
 
-    python(*train, *study, "--trial-id", 1, "-f", "chosen", cwd=tmp_path)
+    python(*train, *study, "--trial-id", 0, "-f", "chosen", cwd=tmp_path)
     model = load_agent(tmp_path / f"chosen/td3bc_rws/{POINT}_1/{POINT}.zip")
-    assert (model.alpha, model.weighting.temperature) == (trials[1].params["alpha"], trials[1].params["weighting.temperature"])
+    assert (model.alpha, model.weighting.temperature) == (trials[0].params["alpha"], trials[0].params["weighting.temperature"])
+    assert model.weighting.weighted_losses == ["cloning"]
 
 
 @every_agent

@@ -116,6 +116,10 @@ def _in_order(indices: list[int], header: Sequence[str], field: str) -> list[int
         numbers = sorted(int(label_of(header[index])) for index in numbered)
         if numbers != list(range(numbers[0], numbers[0] + len(numbers))):
             warn(f"The columns of '{field}' are numbered {numbers}, with a gap or a repeat.")
+    elif field in ("observation", "achieved_goal", "action"):  # the others are matched to these
+        axes = [label for index in indices if (label := label_of(header[index])) in ("x", "y", "z")]
+        if axes != sorted(axes):
+            warn(f"The axes of '{field}' are read in the file's order, {listed(axes)}. For another, list them in columns=.")
     return _by_number(numbered or indices, header)
 
 

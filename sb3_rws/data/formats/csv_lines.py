@@ -102,7 +102,7 @@ class Splitter:
 
     def _is_comment(self, line: str) -> bool:
         if not line.lstrip(' "').startswith("#"):
-            return False
+            return line.strip() == "```"
         is_error_value = ERROR_VALUE.fullmatch(line.split(self.separator)[0].strip(' "')) and self.separator in line
         has_all_cells = len(split(line, self.separator)) >= self.n_needed
         return not (is_error_value and (has_all_cells or not line.startswith("##"))) and not (

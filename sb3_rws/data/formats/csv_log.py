@@ -12,7 +12,7 @@ from typing import IO
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.errors import DatasetError, listed, warn
 from sb3_rws.data.formats import table
 from sb3_rws.data.formats.cells import CellReader, Row, holds_numbers
 from sb3_rws.data.formats.csv_columns import Columns
@@ -65,6 +65,7 @@ class _Table:
         head = file.read(HEAD_BYTES).splitlines(keepends=True)[: MAX_TITLE_LINES + 1]
         lines = [line.decode(encoding, "surrogateescape").rstrip("\r\n") for line in head]
         self.n_head_lines, self.separator, self.header, self.columns = self._find_header(lines)
+        self.n_head_lines += any(self._is_row_of_units(line) for line in lines[self.n_head_lines :][:1])
         self.start = sum(map(len, head[: self.n_head_lines]))
         used = sorted({index for indices in self.columns.values() for index in indices})
         first = next(
@@ -99,6 +100,14 @@ class _Table:
         if not seen or not "".join(seen).isprintable():
             raise DatasetError("it is in no known format")
         raise DatasetError(f"it is in no known format. As CSV, it {table.no_header(seen, self.options)}")
+
+    def _is_row_of_units(self, line: str) -> bool:
+        cells = [cell.strip() for cell in split(line, self.separator)]
+        if len(cells) != len(self.header) or any(map(holds_numbers, cells)) or "#" in line or not any(cells):
+            return False
+        if cells != self.header:
+            warn(f"Left out line {self.n_head_lines + 1}, which has no number, as a row of units: {listed(cells)}.")
+        return True
 
     @staticmethod
     def _has_rows_below(lines: list[str], separator: str) -> bool:

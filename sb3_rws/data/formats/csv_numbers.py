@@ -1,6 +1,7 @@
 """Reads numbers as spreadsheets write them, without guessing where a cell is ambiguous."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -36,6 +37,9 @@ def parse_number(cell: str, decimal: str, is_declared: bool) -> float:
     :param is_declared: The user stated the decimal mark, so the other mark can only group thousands.
     """
     text = cell.strip().replace("\N{MINUS SIGN}", "-").removeprefix("'")  # a spreadsheet's mark of text
+    if re.search("[\uff01-\uff5e]", text):  # full-width forms, as an East Asian keyboard types them
+        text = unicodedata.normalize("NFKC", text)
+    text = re.sub(r"^([\d.,]+)-$", r"-\1", text)
     if SPACED_THOUSANDS.fullmatch(text):
         text = re.sub(_GROUP_MARK, "", text)
     whole, mark, fraction = _WORDS.get(text.lower(), text).partition(decimal)

@@ -45,6 +45,7 @@ setup(
         "minari": ["minari[hdf5]>=0.5.4"],
         "dask": ["distributed", "dask-jobqueue"],
         "tables": ["openpyxl", "pyarrow>=15"],
+        "ogbench": ["ogbench>=1.2.1"],
         "plots": ["seaborn"],
         "docs": ["sphinx", "myst-parser", "sphinx-rtd-theme"],
         "tests": [
@@ -53,6 +54,7 @@ setup(
             "hypothesis",
             "minari[hdf5]",
             "mypy",
+            "ogbench",
             "openpyxl",
             "pyarrow",
             "pytest",

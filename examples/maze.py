@@ -14,8 +14,8 @@ from sb3_rws.experiments.plots import save_figure
 from sb3_rws.experiments.statistics import area_under_curve, standard_error
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalMix
-from sb3_rws.sampling.weighting import LOSS_TERMS
 from sb3_rws.tasks.maze import OPEN_CELLS, ROUTES, SIZE, TOP_RIGHT, maze_dataset, reachable_from, stitching_pairs
+from sb3_rws.weightings.base import LOSS_TERMS
 
 WIDTHS = [128, 128]
 # Every loss is weighted, as for RWS. In the maze, GoFAR's weights do worse on the cloning term alone.

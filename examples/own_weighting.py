@@ -7,9 +7,9 @@ import torch as th
 
 from sb3_rws import IQL, Weighting, evaluate
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.sampling.weighting import QFunction
 from sb3_rws.settings import Positive
 from sb3_rws.tasks.maze import maze_dataset
+from sb3_rws.weightings.base import QFunction
 
 
 class NearGoals(Weighting):

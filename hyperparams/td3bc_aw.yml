@@ -1,32 +1,5 @@
-# Settings that are left out take the class's defaults.
-default: &default
-  policy: MultiInputPolicy
-  n_timesteps: 30000
-  learning_rate: lin_0.002
+extends: td3bc.yml
+
+default:
   weighting_kwargs:
     temperature: 0.5
-
-FetchPush: &fetch
-  <<: *default
-FetchPick: *fetch
-FetchPush-v4: *fetch
-FetchPickAndPlace-v4: *fetch
-
-HandBlockZ: &hand
-  <<: *default
-  hindsight_share: 0.8
-  alpha: 0.3
-  terminate_at_goal: true
-  policy_delay: 1
-  policy_kwargs:
-    goal_input: rotation
-HandManipulateBlockRotateZ-v1: *hand
-
-HandBlockParallel: &harder_hand
-  <<: *hand
-  hindsight_share: 0.9
-HandBlockXYZ: *harder_hand
-HandEggRotate: *harder_hand
-HandManipulateBlockRotateParallel-v1: *harder_hand
-HandManipulateBlockRotateXYZ-v1: *harder_hand
-HandManipulateEggRotate-v1: *harder_hand

@@ -1,11 +1,6 @@
-# Settings that are left out take the class's defaults.
-default: &default
-  policy: MultiInputPolicy
-  n_timesteps: 30000
-  learning_rate: lin_0.002
+extends: td3bc.yml
 
 FetchPush: &fetch
-  <<: *default
   weighting_kwargs:
     temperature: 0.3
     weighted_losses: [cloning]
@@ -14,17 +9,5 @@ FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
-  <<: *default
   hindsight_share: 0.9
-  alpha: 0.3
-  terminate_at_goal: true
-  policy_delay: 1
-  policy_kwargs:
-    goal_input: rotation
-HandBlockParallel: *hand
-HandBlockXYZ: *hand
-HandEggRotate: *hand
 HandManipulateBlockRotateZ-v1: *hand
-HandManipulateBlockRotateParallel-v1: *hand
-HandManipulateBlockRotateXYZ-v1: *hand
-HandManipulateEggRotate-v1: *hand

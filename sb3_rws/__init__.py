@@ -4,8 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sb3_rws.data import DatasetError, GoalDataset, concatenate, mix
-from sb3_rws.loading import load_dataset
-from sb3_rws.tasks.offline_env import OfflineEnv
+from sb3_rws.data.loading import load_dataset
+from sb3_rws.envs.offline import OfflineEnv
+from sb3_rws.tasks.datasets import register_datasets
 from sb3_rws.tasks.registration import register_envs
 
 if TYPE_CHECKING:
@@ -32,9 +33,9 @@ if TYPE_CHECKING:
     from sb3_rws.experiments.callbacks import ScoreCallback
     from sb3_rws.experiments.evaluation import evaluate
     from sb3_rws.sampling.buffer import RWSReplayBuffer
-    from sb3_rws.sampling.plug_in import plug_in
-    from sb3_rws.sampling.reachability import ReachabilityWeighting
-    from sb3_rws.sampling.weighting import Weighting
+    from sb3_rws.weightings.base import Weighting
+    from sb3_rws.weightings.plug_in import plug_in
+    from sb3_rws.weightings.reachability import ReachabilityWeighting
 
 __version__ = "0.1.0"
 
@@ -74,11 +75,11 @@ __all__ = [
 # What needs torch is imported on first use, so that the data tools and the collection workers start quickly.
 _MODULE_OF = {
     "RWSReplayBuffer": "sampling.buffer",
-    "ReachabilityWeighting": "sampling.reachability",
+    "ReachabilityWeighting": "weightings.reachability",
     "ScoreCallback": "experiments.callbacks",
-    "Weighting": "sampling.weighting",
+    "Weighting": "weightings.base",
     "evaluate": "experiments.evaluation",
-    "plug_in": "sampling.plug_in",
+    "plug_in": "weightings.plug_in",
 }
 
 
@@ -93,3 +94,4 @@ def __dir__() -> list[str]:
 
 
 register_envs()
+register_datasets()

@@ -18,6 +18,13 @@ class Rule:
     wanted: str
 
 
+@dataclass(frozen=True)
+class Before:
+    """Marks a setting that release 0.1.0 lacked, with the value that behaves as that release did."""
+
+    value: Any
+
+
 def _number(accepts: Callable[[Any], bool], wanted: str) -> Rule:
     return Rule(lambda value: isinstance(value, Real) and math.isfinite(value) and accepts(value), wanted)
 
@@ -29,6 +36,12 @@ def _is_count(value: Any) -> bool:
 def one_of(*choices: str) -> Rule:
     """The rule for a setting that names one of ``choices``."""
     return Rule(lambda value: value in choices, f"one of {choices}")
+
+
+def or_none(kind: Any) -> Rule:
+    """The rule of an annotation below, which also takes None."""
+    (rule,) = kind.__metadata__
+    return Rule(lambda value: value is None or rule.accepts(value), f"{rule.wanted}, or None")
 
 
 Positive = Annotated[float, _number(lambda value: value > 0, "a number above 0")]
@@ -48,12 +61,21 @@ class Configurable:
     @classmethod
     def setting_rules(cls) -> dict[str, Rule]:
         """The rule of each setting, inherited ones included."""
+        return cls._marks(Rule)
+
+    @classmethod
+    def added_settings(cls) -> dict[str, Any]:
+        """For each setting that release 0.1.0 lacked, the value that behaves as that release did."""
+        return {name: mark.value for name, mark in cls._marks(Before).items()}
+
+    @classmethod
+    def _marks(cls, kind: type) -> dict[str, Any]:
         return {
-            name: rule
+            name: mark
             for base in reversed(cls.__mro__)
             for name, annotation in inspect.get_annotations(base).items()
-            for rule in getattr(annotation, "__metadata__", ())
-            if isinstance(rule, Rule)
+            for mark in getattr(annotation, "__metadata__", ())
+            if isinstance(mark, kind)
         }
 
     def settings(self) -> dict[str, Any]:

@@ -20,6 +20,7 @@ def _own_folders(tmp_path_factory):
     os.environ.update(
         SB3_RWS_HOME=str(home / "cache"),
         MINARI_DATASETS_PATH=str(home / "minari"),
+        SB3_RWS_OGBENCH_URL="",
         HF_HOME=str(home / "hf"),
         HF_HUB_OFFLINE="1",
         OMP_NUM_THREADS="1",

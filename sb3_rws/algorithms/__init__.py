@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from sb3_rws.algorithms.base import OfflineAlgorithm
 from sb3_rws.algorithms.crr import CRR, CRR_RWS
 from sb3_rws.algorithms.gcsl import GCSL
 from sb3_rws.algorithms.gofar import GoFAR
 from sb3_rws.algorithms.iql import IQL, IQL_RWS
 from sb3_rws.algorithms.mcq import MCQ, MCQ_RWS
-from sb3_rws.algorithms.persistence import saved_attributes
 from sb3_rws.algorithms.rebrac import ReBRAC, ReBRAC_RWS
 from sb3_rws.algorithms.td3bc import TD3BC, TD3BC_AW, TD3BC_DW, TD3BC_RWS, TD3BC_GoFAR
 from sb3_rws.algorithms.wgcsl import WGCSL
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.persistence import saved_attributes
 from sb3_rws.files import PathLike
 
 #: Every agent by its Zoo name.

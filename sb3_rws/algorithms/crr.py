@@ -4,8 +4,9 @@ from typing import Annotated, Any, ClassVar
 
 import torch as th
 
-from sb3_rws.algorithms.base import OfflineAlgorithm
-from sb3_rws.algorithms.rws import WithRWS
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.rws import WithRWS
+from sb3_rws.core.step import Update
 from sb3_rws.networks.actors import GaussianActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
@@ -29,9 +30,12 @@ class CRR(OfflineAlgorithm):
     beta: Positive = 0.2
     max_weight: Positive = 20.0
 
-    update_order = ("actor", "critic")
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "gaussian", "n_critics": 1}
     actor: GaussianActor
+
+    def updates(self) -> list[Update]:
+        critic, actor = super().updates()
+        return [actor, critic]
 
     def next_value(self, batch: Batch) -> th.Tensor:
         actions = self.actor_target.sample(batch.next_inputs, batch.normal(*batch.actions.shape))

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import torch as th
 
-from sb3_rws.algorithms.base import OfflineAlgorithm
+from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.sampling.batch import Batch
 
 

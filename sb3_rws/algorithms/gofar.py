@@ -1,5 +1,6 @@
 """GoFAR (Ma et al. 2022, "How Far I'll Go: Offline Goal-Conditioned RL via f-Advantage Regression")."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, cast
 
 import torch as th
@@ -8,8 +9,9 @@ from torch import nn
 from sb3_rws.algorithms.gcsl import GCSL
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
-from sb3_rws.sampling.gofar import GoFARWeighting
+from sb3_rws.sampling.goals import GoalView
 from sb3_rws.settings import NonNegative, Positive, Probability, Widths
+from sb3_rws.weightings.gofar import GoFARWeighting
 
 
 class GoFAR(GCSL):
@@ -51,9 +53,13 @@ class GoFAR(GCSL):
         super()._prepare(buffer)
         self.dual.prepare(buffer.table)
 
-    def _gradient_step(self, batch: Batch) -> None:
+    def goal_views(self) -> dict[str, GoalView]:
+        return {"first": replace(self.main_view(), from_first_state=True)}
+
+    def complete(self, batch: Batch) -> Batch:
+        batch = super().complete(batch)
         self.dual.update(batch, self.q_value)
-        super()._gradient_step(batch)
+        return batch
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         with th.no_grad():

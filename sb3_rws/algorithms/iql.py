@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 import torch as th
 from torch import nn
 
-from sb3_rws.algorithms.base import OfflineAlgorithm
-from sb3_rws.algorithms.rws import WithRWS
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.rws import WithRWS
+from sb3_rws.core.step import Update
 from sb3_rws.networks.actors import GaussianActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
-from sb3_rws.sampling.batch import Batch, once_per_batch
+from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import Fraction, NonNegative, Positive
 
 
@@ -27,19 +28,21 @@ class IQL(OfflineAlgorithm):
     beta: NonNegative = 3.0
     max_weight: Positive = 100.0
 
-    update_order = ("value", "actor", "critic")
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "gaussian", "target_actor": False}
     actor: GaussianActor
 
     def build_networks(self) -> dict[str, nn.Module]:
         return {"value": mlp(self.sizes.inputs, self.policy.critic_arch, 1, self.policy.activation_fn)}
 
-    @once_per_batch
-    def _target_q(self, batch: Batch) -> th.Tensor:
-        return smallest(self.critic_target(batch.inputs, batch.actions))
+    def updates(self) -> list[Update]:
+        critic, actor = super().updates()
+        return [Update("value", self.value_loss), actor, critic]
+
+    def share(self, batch: Batch) -> dict[str, th.Tensor]:
+        return {"target_q": smallest(self.critic_target(batch.inputs, batch.actions))}
 
     def _advantage(self, batch: Batch) -> th.Tensor:
-        return self._target_q(batch) - self.auxiliary["value"](batch.inputs)
+        return self.shared(batch)["target_q"] - self.auxiliary["value"](batch.inputs)
 
     def value_loss(self, batch: Batch) -> th.Tensor:
         advantage = self._advantage(batch)

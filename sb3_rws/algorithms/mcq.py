@@ -6,13 +6,14 @@ from typing import Any, ClassVar, cast
 import torch as th
 from torch import nn
 
-from sb3_rws.algorithms.base import OfflineAlgorithm
-from sb3_rws.algorithms.rws import WithRWS
-from sb3_rws.algorithms.sb3_bases import SAC
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.rws import WithRWS
+from sb3_rws.core.sb3_bases import SAC
+from sb3_rws.core.step import Update
 from sb3_rws.networks.actors import SquashedGaussianActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
-from sb3_rws.sampling.batch import Batch, once_per_batch
+from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import Count, Positive, Probability, Widths
 
 LATENT_CLIP = 0.5
@@ -30,10 +31,10 @@ class BehaviorVAE(nn.Module):
     def decode(self, inputs: th.Tensor, latents: th.Tensor) -> th.Tensor:
         return self.decoder(th.cat([inputs, latents], dim=1)).tanh()
 
-    def negative_elbo(self, batch: Batch) -> th.Tensor:
+    def negative_elbo(self, batch: Batch, noise: th.Tensor | None = None) -> th.Tensor:
         mean, log_std = self.encoder(th.cat([batch.inputs, batch.actions], dim=1)).chunk(2, dim=1)
         log_std = log_std.clamp(-4, 15)
-        decoded = self.decode(batch.inputs, mean + log_std.exp() * batch.normal(*mean.shape))
+        decoded = self.decode(batch.inputs, mean + log_std.exp() * (batch.normal(*mean.shape) if noise is None else noise))
         divergence = 0.5 * (mean.square() + (2 * log_std).exp() - 1) - log_std
         return (decoded - batch.actions).square().sum(dim=1, keepdim=True) + divergence.sum(dim=1, keepdim=True)
 
@@ -53,7 +54,6 @@ class MCQ(OfflineAlgorithm, SAC):
     vae_arch: Widths = (256, 256)
     initial_ent_coef: Positive = 0.1
 
-    update_order = ("vae", "entropy", "actor", "critic")
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "squashed_gaussian", "target_actor": False}
     actor: SquashedGaussianActor
 
@@ -63,6 +63,10 @@ class MCQ(OfflineAlgorithm, SAC):
             "entropy": nn.ParameterList([th.tensor(float(self.initial_ent_coef)).log()]),
         }
 
+    def updates(self) -> list[Update]:
+        critic, actor = super().updates()
+        return [Update("vae", self.vae_loss), Update("entropy", self.entropy_loss), actor, critic]
+
     @property
     def _vae(self) -> BehaviorVAE:
         return cast(BehaviorVAE, self.auxiliary["vae"])
@@ -71,22 +75,21 @@ class MCQ(OfflineAlgorithm, SAC):
     def _log_ent_coef(self) -> th.Tensor:
         return cast(nn.ParameterList, self.auxiliary["entropy"])[0]
 
-    @once_per_batch
-    def _policy_sample(self, batch: Batch) -> tuple[th.Tensor, th.Tensor]:
-        return self.actor.sample_with_log_prob(batch.inputs, batch.normal(*batch.actions.shape))
+    def share(self, batch: Batch) -> dict[str, th.Tensor]:
+        vae_noise = batch.normal(len(batch), self._vae.n_latents)
+        actions, log_prob = self.actor.sample_with_log_prob(batch.inputs, batch.normal(*batch.actions.shape))
+        return {"vae_noise": vae_noise, "actions": actions, "log_prob": log_prob}
 
     def vae_loss(self, batch: Batch) -> th.Tensor:
-        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch))
+        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch, self.shared(batch)["vae_noise"]))
 
     def entropy_loss(self, batch: Batch) -> th.Tensor:
-        _, log_prob = self._policy_sample(batch)
-        return -self._log_ent_coef * (log_prob.detach().mean() - self.sizes.actions)
+        return -self._log_ent_coef * (self.shared(batch)["log_prob"].detach().mean() - self.sizes.actions)
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
-        actions, log_prob = self._policy_sample(batch)
-        with self.critic.frozen():
-            value = smallest(self.critic(batch.inputs, actions))
-        return self.weighted_mean("actor", batch, self._log_ent_coef.detach().exp() * log_prob - value)
+        sample = self.shared(batch)
+        value = smallest(self.critic(batch.inputs, sample["actions"]))
+        return self.weighted_mean("actor", batch, self._log_ent_coef.detach().exp() * sample["log_prob"] - value)
 
     def next_value(self, batch: Batch) -> th.Tensor:
         actions, log_prob = self.actor.sample_with_log_prob(batch.next_inputs, batch.normal(*batch.actions.shape))

@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import torch as th
 
-from sb3_rws.algorithms.rws import WithRWS
 from sb3_rws.algorithms.td3bc import OfflineTD3, scale_free
+from sb3_rws.core.rws import WithRWS
 from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import NonNegative
@@ -33,8 +33,7 @@ class ReBRAC(OfflineTD3):
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         actions = self.actor(batch.inputs)
-        with self.critic.frozen():
-            value = scale_free(smallest(self.critic(batch.inputs, actions)))
+        value = scale_free(smallest(self.critic(batch.inputs, actions)))
         penalty = (actions - batch.actions).square().sum(dim=1, keepdim=True)
         return self.actor_bc_coef * self.weighted_mean("cloning", batch, penalty) - self.weighted_mean("actor", batch, value)
 

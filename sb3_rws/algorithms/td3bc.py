@@ -4,15 +4,15 @@ from typing import Any, ClassVar
 
 import torch as th
 
-from sb3_rws.algorithms.base import OfflineAlgorithm
-from sb3_rws.algorithms.rws import WithRWS
-from sb3_rws.algorithms.sb3_bases import TD3
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.rws import WithRWS
+from sb3_rws.core.sb3_bases import TD3
 from sb3_rws.networks.critic import smallest
-from sb3_rws.sampling.advantage import AdvantageWeighting
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.sampling.density import DensityWeighting
-from sb3_rws.sampling.gofar import GoFARWeighting
 from sb3_rws.settings import NonNegative
+from sb3_rws.weightings.advantage import AdvantageWeighting
+from sb3_rws.weightings.density import DensityWeighting
+from sb3_rws.weightings.gofar import GoFARWeighting
 
 
 class OfflineTD3(OfflineAlgorithm, TD3):
@@ -51,8 +51,7 @@ class TD3BC(OfflineTD3):
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         actions = self.actor(batch.inputs)
-        with self.critic.frozen():
-            value = scale_free(self.critic.q1_forward(batch.inputs, actions))
+        value = scale_free(self.critic.q1_forward(batch.inputs, actions))
         cloning_error = (actions - batch.actions).square()
         return self.weighted_mean("cloning", batch, cloning_error) - self.alpha * self.weighted_mean("actor", batch, value)
 

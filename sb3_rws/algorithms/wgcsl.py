@@ -8,6 +8,7 @@ from torch import nn
 from sb3_rws.algorithms.gcsl import GCSL
 from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.goals import HINDSIGHT, GoalView
 from sb3_rws.settings import Count, NonNegative, Positive, Probability
 
 
@@ -15,25 +16,27 @@ class RecentQuantile(nn.Module):
     """A quantile of the last ``size`` values that it was shown."""
 
     values: th.Tensor
+    n_seen: th.Tensor
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self.register_buffer("values", th.zeros(size))
-        self.n_seen = 0
+        self.register_buffer("n_seen", th.tensor(0), persistent=False)
 
-    def forward(self, new: th.Tensor, level: float) -> th.Tensor:
-        size = len(self.values)
+    def forward(self, new: th.Tensor, level: float | th.Tensor) -> th.Tensor:
+        size, places = len(self.values), th.arange(len(self.values), device=new.device)
         new = new.flatten()[-size:]
-        self.values[th.arange(self.n_seen, self.n_seen + len(new), device=new.device) % size] = new
-        self.n_seen += len(new)
-        known = self.values[: self.n_seen]
-        return known.kthvalue(1 + round(level * (len(known) - 1))).values
+        self.values.index_copy_(0, (self.n_seen + places[: len(new)]) % size, new)
+        n_known = self.n_seen.add_(len(new)).clamp(max=size)
+        # The rank varies, but a compiled step needs a fixed one. Padding on either side moves it to the middle.
+        padding = th.where(places > (level * (n_known - 1)).round(), -th.inf, th.inf)
+        return th.cat([self.values.where(places < n_known, th.inf), padding]).kthvalue(size).values
 
     def get_extra_state(self) -> int:
-        return self.n_seen
+        return int(self.n_seen)
 
     def set_extra_state(self, state: int) -> None:
-        self.n_seen = state
+        self.n_seen.fill_(state)
 
 
 class WGCSL(GCSL):
@@ -61,15 +64,19 @@ class WGCSL(GCSL):
     def build_networks(self) -> dict[str, nn.Module]:
         return {"threshold": RecentQuantile(self.queue_size)}
 
+    def goal_views(self) -> dict[str, GoalView]:
+        return {"actor": self.main_view().only(HINDSIGHT)}
+
     def _value(self, inputs: th.Tensor) -> th.Tensor:
         return smallest(self.critic(inputs, self.actor(inputs)))
 
     @th.no_grad()
-    def _preference(self, batch: Batch) -> th.Tensor:
-        advantage = batch.rewards + self.gamma * (1 - batch.dones) * self._value(batch.next_inputs) - self._value(batch.inputs)
-        threshold = self.auxiliary["threshold"](advantage, min(self.quantile_step * self._n_updates, self.best_quantile))
+    def _preference(self, batch: Batch, level: th.Tensor) -> th.Tensor:
+        advantage = self.backed_up(batch, self._value(batch.next_inputs)) - self._value(batch.inputs)
+        threshold = self.auxiliary["threshold"](advantage, level)
         best_advantage = th.where(advantage >= threshold, 1.0, self.rest_weight)
         return self.gamma**batch.steps_to_goal * advantage.exp().clamp(max=self.max_weight) * best_advantage
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
-        return self.weighted_mean("cloning", batch, self._preference(batch.hindsight) * self.cloning_error(batch.hindsight))
+        hindsight, level = batch.views["actor"], (self.quantile_step * (batch.number + 1)).clamp(max=self.best_quantile)
+        return self.weighted_mean("cloning", batch, self._preference(hindsight, level) * self.cloning_error(hindsight))

@@ -12,8 +12,8 @@ from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, 
 from sb3_rws.commands.outputs import refuse_to_replace, writing
 from sb3_rws.data import DatasetError, GoalDataset, concatenate, hub, mix
 from sb3_rws.data.errors import DEFAULT_MAX_BYTES, UnusedOptionError
+from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.data.storage import MINARI_PREFIX, save_dataset
-from sb3_rws.loading import load_dataset, local_paths
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
 from sb3_rws.tasks.registration import MAZE_ID, make_env
 
@@ -172,11 +172,11 @@ def collect(arguments: argparse.Namespace) -> None:
 
 def info(arguments: argparse.Namespace) -> None:
     """Print a dataset's sizes, success rate and warnings."""
+    from sb3_rws.envs.goal_tests import GoalReward
+    from sb3_rws.envs.offline import within
+    from sb3_rws.envs.plausibility import check_goal_test, check_ranges
+    from sb3_rws.envs.spaces import check_dataset, check_spaces
     from sb3_rws.experiments.dataset_summary import plot_coverage, summarise
-    from sb3_rws.sampling.compatibility import check_dataset, check_spaces
-    from sb3_rws.sampling.plausibility import check_goal_test, check_ranges
-    from sb3_rws.sampling.rewards import GoalReward
-    from sb3_rws.tasks.offline_env import within
 
     dataset = _read_all([arguments.source], arguments)[0]
     env: Any = _env_of(dataset, arguments)

@@ -16,7 +16,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser = add_command(add_parser, "evaluate", evaluate, "logs/td3bc_rws/HandBlockZ_1/HandBlockZ.zip")
     parser.add_argument("model", help="a saved SB3 model, a train-expert .npz, or 'expert' for the task's shipped expert")
     parser.add_argument("--env", help="the env's id (default: the one that the model was trained for)")
-    parser.add_argument("--episodes", type=count, default=100, metavar="N", help="default: 100")
+    parser.add_argument("--episodes", type=count, metavar="N", help="default: 100, or 250 on OGBench")
     parser.add_argument("--seed", type=int, help="episode i starts from this seed plus i (default: 1000000)")
     parser.add_argument("--json", action="store_true", help="print JSON, with each episode's score")
     add_workers_option(parser)
@@ -62,7 +62,7 @@ def _agent_and_env(model: str, env_id: str | None) -> tuple[Any, str]:
             raise ValueError(f"An expert needs --env with one of {', '.join(TASKS)}")
         return BuiltInExpert(task, None if model == "expert" else Path(model)).load(), env_id
 
-    from sb3_rws.algorithms.persistence import saved_attributes
+    from sb3_rws.core.persistence import saved_attributes
     from sb3_rws.tasks.experts.saved import SavedExpert
 
     if (env_id := env_id or saved_attributes(model).get("env_id")) is None:

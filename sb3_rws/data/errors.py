@@ -19,6 +19,10 @@ class OutOfMemoryError(DatasetError, MemoryError):
     """The file may be whole, but the machine cannot hold it."""
 
 
+class MissingGoalError(DatasetError):
+    """The data does not say which goal each state achieves."""
+
+
 class UnusedOptionError(DatasetError):
     """An option means nothing for this kind of file."""
 

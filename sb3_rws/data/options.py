@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sb3_rws.data.errors import DEFAULT_MAX_BYTES, DatasetError, UnusedOptionError
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, DatasetError, MissingGoalError, UnusedOptionError
 from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, VECTORS
 
 
@@ -73,7 +73,7 @@ class ReadOptions:
     def goals_in(self, observations: np.ndarray) -> np.ndarray:
         """The achieved goals within ``observations``."""
         if self.goal_columns is None:
-            raise DatasetError(
+            raise MissingGoalError(
                 "'achieved_goal' ('ag') is missing. If the goal is part of the observation, "
                 "name its columns: goal_columns=[0, 1] (--goal-columns 0 1)"
             )

@@ -8,9 +8,9 @@ from gymnasium import spaces
 
 from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.data.dataset import row_chunks
-from sb3_rws.sampling.compatibility import check_action_bounds
+from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.envs.spaces import check_action_bounds
 from sb3_rws.sampling.goals import GoalMix, GoalSampler
-from sb3_rws.sampling.rewards import GoalReward
 
 N_SAMPLES = 20_000
 MAX_POINTS = 2000

@@ -1,6 +1,6 @@
 """Scores a policy on fixed seeds."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,14 @@ import gymnasium as gym
 import joblib
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from stable_baselines3.common.base_class import BaseAlgorithm
 
+from sb3_rws.core.planning import Planning
 from sb3_rws.experiments.statistics import Estimate, mean_interval, rate_interval
 from sb3_rws.processes import workers
+from sb3_rws.tasks.ogbench.catalog import BENCHMARKS, EPISODES_PER_GOAL, N_GOALS
 from sb3_rws.tasks.registration import portable_spec
-from sb3_rws.tasks.rollouts import Player, Policy
+from sb3_rws.tasks.rollouts import Player, for_one_episode
 
 TEST_SEED = 1_000_000
 EPISODES_PER_ENV = 25
@@ -24,6 +27,7 @@ class Evaluation:
     One entry per episode.
 
     :param scores: The steps that ended at the goal. Where success ends an episode, those left until its time limit too.
+        On OGBench, 100 for a success and else 0.
     :param returns: The sum of the env's rewards.
     :param successes: Whether the last step ended at the goal.
     """
@@ -58,10 +62,16 @@ class Evaluation:
         )
 
 
+def usual_episodes(env: str | EnvSpec | gym.Env[Any, Any]) -> int:
+    """How many episodes a test on ``env`` has."""
+    spec = env.unwrapped.spec if isinstance(env, gym.Env) else env
+    return N_GOALS * EPISODES_PER_GOAL if getattr(spec, "id", spec) in BENCHMARKS else 100
+
+
 def evaluate(
     agent: Any,
     env: str | EnvSpec | gym.Env[Any, Any],
-    n_episodes: int = 100,
+    n_episodes: int | None = None,
     seed: int = TEST_SEED,
     n_workers: int | None = 1,
     env_kwargs: dict[str, Any] | None = None,
@@ -71,12 +81,18 @@ def evaluate(
 
     :param agent: An SB3 model, or a function from an observation to an action.
     :param env: An id, or an env. Several workers need an id.
+    :param n_episodes: By default 100, or on OGBench its protocol's 50 for each of 5 goals.
     :param n_workers: The number of processes, or None for one per core.
     :param env_kwargs: For ``gym.make``.
     """
+    n_episodes = usual_episodes(env) if n_episodes is None else n_episodes
     if n_episodes < 1 or seed < 0:
         raise ValueError(f"Evaluation needs at least 1 episode and a seed of at least 0, not {n_episodes} and {seed}")
-    policy = _deterministic(agent.policy) if hasattr(agent, "policy") else agent
+    # A worker gets the policy alone, unless the model has a predict of its own.
+    is_plain = getattr(getattr(agent, "predict", None), "__func__", None) in (BaseAlgorithm.predict, Planning.predict)
+    if isinstance(agent, Planning):
+        agent.refresh_graph()
+    policy = agent.policy if is_plain else agent
     seeds = range(seed, seed + n_episodes)
     if isinstance(env, gym.Env):
         outcomes = _play(policy, env, None, seeds)
@@ -88,13 +104,9 @@ def evaluate(
     return Evaluation(*map(np.array, zip(*outcomes, strict=True)))
 
 
-def _deterministic(policy: Any) -> Callable[[dict[str, np.ndarray]], np.ndarray]:
-    return lambda observation: policy.predict(observation, deterministic=True)[0]
-
-
-def _play(policy: Policy, env: Any, env_kwargs: dict[str, Any] | None, seeds: Iterable[int]) -> list[tuple[int, float, bool]]:
+def _play(policy: Any, env: Any, env_kwargs: dict[str, Any] | None, seeds: Iterable[int]) -> list[tuple[int, float, bool]]:
     player = Player(env, env_kwargs)
-    rollouts = (player.play(policy, seed) for seed in seeds)
+    rollouts = (player.play(for_one_episode(policy), seed) for seed in seeds)
     outcomes = [(player.score(rollout), float(rollout.rewards.sum()), bool(rollout.at_goal[-1])) for rollout in rollouts]
     if player.env is not env:
         player.env.close()

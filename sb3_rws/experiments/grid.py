@@ -11,15 +11,17 @@ from typing import Any
 
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.data import DatasetError
-from sb3_rws.experiments.evaluation import TEST_SEED
+from sb3_rws.data.loading import load_dataset, local_paths
+from sb3_rws.experiments.evaluation import TEST_SEED, usual_episodes
 from sb3_rws.experiments.results import Result
 from sb3_rws.experiments.run_checks import check_hyperparams
-from sb3_rws.loading import load_dataset, local_paths
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
+from sb3_rws.tasks.datasets import is_built_in
 from sb3_rws.tasks.experts import BuiltInExpert
+from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 from sb3_rws.tasks.registration import check_env_id
 from sb3_rws.yaml_files import WrittenFloat, read_mapping
-from sb3_rws.zoo import HYPERPARAMS
+from sb3_rws.zoo_configs import HYPERPARAMS, entry_for, merged
 
 DEFAULTS: dict[str, Any] = {
     "algos": None,
@@ -29,7 +31,7 @@ DEFAULTS: dict[str, Any] = {
     "params": {},
     "variants": {"": {}},
     "config": None,
-    "test_episodes": 100,
+    "test_episodes": None,
     "test_seed": TEST_SEED,
     "curve_points": 4,
 }
@@ -61,7 +63,7 @@ class Run:
     def content(self) -> tuple[str, str] | None:
         """The fingerprint and a hash of the metadata of a user's dataset. None if it is built in, or not to be had here."""
         paths = local_paths(self.dataset)
-        if not paths and DatasetName.parse(self.dataset):
+        if not paths and is_built_in(self.dataset):
             return None
         files = [file for path in paths for file in (path, *path.rglob("*"))]
         state = tuple((str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files)
@@ -81,15 +83,22 @@ class Run:
         return self.task, self.dataset, self.algo, self.variant, self.seed
 
     def _key_of(self, hyperparams: dict[str, Any]) -> str:
-        settings = _merged(_class_defaults(self.algo), hyperparams)
+        settings, added = merged(_class_defaults(self.algo), hyperparams), ALGORITHMS[self.algo].added_settings()
+        settings = {name: value for name, value in settings.items() if name not in added or value != added[name]}
+        settings.pop("compile")  # it changes no more than the rounding
         return _digest([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)])
 
     def __str__(self) -> str:
         return " ".join(filter(None, [self.algo, self.variant, self.dataset, f"seed {self.seed}"]))
 
 
+def _released_name(value: Any) -> str:
+    """A class that has moved keeps the keys of its runs."""
+    return str(value).replace("sb3_rws.weightings.", "sb3_rws.sampling.")
+
+
 def _digest(identity: Any) -> str:
-    plain = json.loads(json.dumps(identity, default=str), parse_int=float)  # 10 and 10.0 are one setting
+    plain = json.loads(json.dumps(identity, default=_released_name), parse_int=float)  # 10 and 10.0 are one setting
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:12]
 
 
@@ -123,20 +132,9 @@ def zoo_hyperparams(algo: str, task: str, config: Path | None = None) -> dict[st
     """What ``rl_zoo3.train --algo <algo> --env <task>`` would use."""
     if algo not in ALGORITHMS:
         raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
-    entries = read_mapping(config or HYPERPARAMS / f"{algo}.yml")
-    if task not in entries and "default" not in entries:
+    if (entry := entry_for(config or HYPERPARAMS / f"{algo}.yml", task)) is None:
         raise ValueError(f"{config} has neither an entry for {task} nor a default")
-    if not isinstance(entry := entries.get(task) or entries.get("default"), dict):
-        raise ValueError(f"{config}: the entry for {task} must be a mapping, not {entry!r}")
     return entry
-
-
-def _merged(*layers: dict[str, Any]) -> dict[str, Any]:
-    """Later layers win, and nested dicts such as ``policy_kwargs`` are merged too."""
-    merged: dict[str, Any] = {}
-    for name, value in (item for layer in layers for item in layer.items()):
-        merged[name] = merged[name] | value if isinstance(value, dict) and isinstance(merged.get(name), dict) else value
-    return merged
 
 
 def read_grid(path: Path) -> list[Run]:
@@ -171,7 +169,7 @@ def _merged_block(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]
     if min(block["seeds"]) < 0:
         raise ValueError(f"seeds must be at least 0, not {block['seeds']}")
     for name, least in _LEAST.items():
-        if type(block[name]) is not int or block[name] < least:
+        if block[name] is not DEFAULTS[name] and (type(block[name]) is not int or block[name] < least):
             raise ValueError(f"{name} must be a whole number of at least {least}, not {block[name]!r}")
     if not block["variants"] or not isinstance(block["variants"], dict):
         raise ValueError(f"variants must be a mapping of names to settings, not {block['variants']!r}")
@@ -181,7 +179,7 @@ def _merged_block(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]
             raise ValueError(f"{name} must be a mapping of settings, not {settings!r}")
     if not isinstance(block["config"], str | None):
         raise ValueError(f"config must be a file's name, not {block['config']!r}")
-    return block | {"params": _merged(shared.get("params", {}), block["params"])}
+    return block | {"params": merged(shared.get("params", {}), block["params"])}
 
 
 def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
@@ -192,9 +190,14 @@ def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
     for task, dataset, seed, algo, variant in product(
         *(block[name] for name in ("tasks", "datasets", "seeds", "algos", "variants"))
     ):
+        if task in BENCHMARKS and not local_paths(dataset):
+            if dataset in (task, "expert-0.5"):
+                raise ValueError(f"say which data {task} is to have: datasets: [official] or [regenerated]")
+            is_built_in(dataset := f"{task}/{dataset}" if dataset.startswith(("official", "regenerated")) else dataset)
         if dataset.startswith("expert-") and not local_paths(dataset):
             if task_of(task) is None:
                 raise ValueError(f"'{task}' is none of the tasks {', '.join(TASKS)}, so name its datasets")
             DatasetName.parse(dataset := f"{task_of(task)}/{dataset}")
-        hyperparams = _merged(defaults[algo, task], block["params"], block["variants"][variant] or {})
-        yield Run(algo, task, dataset, str(variant), seed, hyperparams, *(block[name] for name in _LEAST))
+        hyperparams = merged(defaults[algo, task], block["params"], block["variants"][variant] or {})
+        tests = block["test_episodes"] or usual_episodes(task), block["test_seed"], block["curve_points"]
+        yield Run(algo, task, dataset, str(variant), seed, hyperparams, *tests)

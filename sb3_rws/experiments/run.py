@@ -12,12 +12,12 @@ from pathlib import Path
 import torch as th
 
 from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.callbacks import ScoreCallback
 from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result
 from sb3_rws.experiments.run_checks import learning_rate_of
-from sb3_rws.loading import load_dataset, local_paths
 from sb3_rws.processes import end_with_parent
 from sb3_rws.tasks.registration import make_env
 

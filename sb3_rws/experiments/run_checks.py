@@ -11,9 +11,8 @@ from stable_baselines3.common.utils import LinearSchedule
 
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.sampling.compatibility import GOAL_KEYS
-from sb3_rws.sampling.goals import GoalMix
-from sb3_rws.tasks.offline_env import SpacesOnly
+from sb3_rws.envs.offline import SpacesOnly
+from sb3_rws.envs.spaces import GOAL_KEYS
 
 _SET_BY_THE_GRID = {"seed": "seeds", "dataset": "datasets", "env": "tasks"}
 
@@ -46,4 +45,3 @@ def check_hyperparams(algo: str, hyperparams: dict[str, Any]) -> None:
         env = SpacesOnly(spaces.Dict(dict.fromkeys(GOAL_KEYS, box)), box)
         model = ALGORITHMS[algo](env=env, _init_setup_model=False, **arguments)
         model._setup_model()
-    GoalMix(model.hindsight_share, model.logged_share)

@@ -9,12 +9,12 @@ import joblib
 from filelock import FileLock
 from tqdm import tqdm
 
+from sb3_rws.data.loading import load_dataset
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result, read_results, write_results
 from sb3_rws.experiments.run import job_of, result_of
 from sb3_rws.files import atomic_write
-from sb3_rws.loading import load_dataset
-from sb3_rws.tasks.catalog import DatasetName
+from sb3_rws.tasks.datasets import is_built_in
 
 CONNECT_SECONDS = 20
 
@@ -28,7 +28,7 @@ def unfinished(runs: Sequence[Run], results: Path) -> list[Run]:
 def check_datasets(runs: Sequence[Run]) -> None:
     """Raise if this machine lacks the data of one of ``runs``."""
     for run in runs:
-        if run.content is None and DatasetName.parse(run.dataset) is None:
+        if run.content is None and not is_built_in(run.dataset):
             load_dataset(run.dataset, **run.hyperparams.get("dataset_kwargs") or {})
 
 

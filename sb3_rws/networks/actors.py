@@ -9,8 +9,8 @@ from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
 from torch.nn import functional as F
 
-from sb3_rws.networks.encoder import InputEncoder
 from sb3_rws.networks.layers import mlp
+from sb3_rws.sampling.inputs import InputEncoder
 
 LOG_STD_RANGE = (-5.0, 2.0)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

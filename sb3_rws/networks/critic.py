@@ -8,9 +8,8 @@ import torch as th
 from stable_baselines3.common.type_aliases import PyTorchObs
 from torch import nn
 
-from sb3_rws.networks.encoder import InputEncoder
 from sb3_rws.networks.layers import mlp
-from sb3_rws.networks.optimizers import parameters_of
+from sb3_rws.sampling.inputs import InputEncoder
 
 
 def smallest(values: Sequence[th.Tensor]) -> th.Tensor:
@@ -51,8 +50,8 @@ class Critic(nn.Module):
 
     @contextmanager
     def frozen(self) -> Iterator[None]:
-        """Let an actor's gradient pass through the critic, without computing one for the critic's own weights."""
-        parameters = parameters_of(self.optimizer)
+        """Keep a ``backward()`` of your own from computing gradients for the critic's weights."""
+        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         for parameter in parameters:
             parameter.requires_grad = False
         try:

@@ -12,12 +12,24 @@ PREFER_ONEDNN = "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_vp2inters
 ONEDNN_MIN_WORK = 2**21
 
 
-def linear(inputs: th.Tensor, weight: th.Tensor, bias: th.Tensor | None = None) -> th.Tensor:
-    """``F.linear`` of matrices, for use outside autograd."""
+def suits_onednn(inputs: th.Tensor, weight: th.Tensor) -> bool:
+    """Whether :func:`by_onednn` is the faster way to multiply these."""
     is_large = PREFER_ONEDNN and inputs.numel() * len(weight) >= ONEDNN_MIN_WORK
-    if is_large and inputs.is_cpu and inputs.dtype == th.float32 and th.backends.mkldnn.enabled:
-        return th.ops.mkldnn._linear_pointwise.default(inputs, weight, bias, "none", [], "")
-    return F.linear(inputs, weight, bias)
+    return bool(is_large and inputs.is_cpu and inputs.dtype == th.float32 and th.backends.mkldnn.enabled)
+
+
+def by_onednn(inputs: th.Tensor, weight: th.Tensor) -> th.Tensor:
+    """``inputs @ weight.T`` as a 1 x 1 convolution, which is torch's public way into oneDNN."""
+    picture = inputs.contiguous().view(1, len(inputs), 1, -1).permute(0, 3, 1, 2)
+    outputs = th.mkldnn_convolution(picture, weight.contiguous()[:, :, None, None], None, (0, 0), (1, 1), (1, 1), 1)
+    return outputs.permute(0, 2, 3, 1).reshape(len(inputs), -1)
+
+
+def linear(inputs: th.Tensor, weight: th.Tensor, bias: th.Tensor | None = None) -> th.Tensor:
+    """``F.linear`` of matrices."""
+    if not suits_onednn(inputs, weight):
+        return F.linear(inputs, weight, bias)
+    return by_onednn(inputs, weight) if bias is None else by_onednn(inputs, weight) + bias
 
 
 def weight_gradient(gradient: th.Tensor, inputs: th.Tensor) -> th.Tensor:

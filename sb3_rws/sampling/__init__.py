@@ -1,1 +1,1 @@
-"""Goal relabelling, the replay buffer and the weightings. Nothing here knows of an algorithm or a simulator."""
+"""From a dataset to batches with relabelled goals."""

@@ -1,5 +1,6 @@
 """Draws transitions and relabels their goals. It deals in row numbers only."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from sb3_rws.data import GoalDataset
 
-HINDSIGHT, LOGGED, RANDOM = range(3)
+HINDSIGHT, LOGGED, RANDOM, CURRENT = range(4)
 
 
 @dataclass(frozen=True)
@@ -17,16 +18,51 @@ class GoalMix:
 
     :param hindsight: A later state of the same episode, which is known to be reachable.
     :param logged: The goal that was pursued at the time, or the episode's last state if none was logged.
+    :param current: The state that the transition leaves.
+    :param discount: Hindsight goals lie a geometric number of steps ahead, ``1 / (1 - discount)`` on average.
+        With None, every later state is equally likely.
+    :param offset: Hindsight goals lie exactly this many steps ahead, or at the episode's end.
     """
 
     hindsight: float = 0.5
     logged: float = 0.0
+    current: float = 0.0
+    discount: float | None = None
+    offset: int | None = None
 
     def __post_init__(self) -> None:
-        if not (self.hindsight >= 0 and self.logged >= 0 and self.hindsight + self.logged <= 1 + 1e-9):
+        if not (min(shares := (self.hindsight, self.logged, self.current)) >= 0 and sum(shares) <= 1 + 1e-9):
             raise ValueError(
-                f"hindsight_share ({self.hindsight}) and logged_share ({self.logged}) must be at least 0 and sum to at most 1"
+                f"hindsight_share ({self.hindsight}), logged_share ({self.logged}) and current_share ({self.current}) "
+                "must be at least 0 and sum to at most 1"
             )
+
+
+@dataclass(frozen=True)
+class GoalView(GoalMix):
+    """
+    One way to see a batch's transitions: a mix of goals, and
+
+    :param n_steps: How many steps lie between s and s'. There are fewer where the episode ends.
+    :param from_first_state: Take each episode's first transition, with the goal of the drawn one.
+    """
+
+    n_steps: int = 1
+    from_first_state: bool = False
+
+    def only(self, kind: int) -> "GoalView":
+        """The same view, with goals of one kind."""
+        shares = {"hindsight": kind == HINDSIGHT, "logged": kind == LOGGED, "current": kind == CURRENT}
+        return GoalView(**vars(self) | shares)
+
+
+class Lots(NamedTuple):
+    """The random numbers behind some transitions' goals. Every view of a batch reads the same ones."""
+
+    transitions: np.ndarray
+    how_far: np.ndarray
+    chance: np.ndarray
+    random_states: np.ndarray
 
 
 class Draw(NamedTuple):
@@ -54,14 +90,30 @@ class GoalSampler:
 
     def uniform(self, rng: np.random.Generator, size: int, mix: GoalMix) -> Draw:
         """Every transition is equally likely."""
-        return self.relabel(rng, rng.integers(len(self.episode_of), size=size), mix)
+        return self.draw(self.lots(rng, size), mix)
 
     def relabel(self, rng: np.random.Generator, transitions: np.ndarray, mix: GoalMix) -> Draw:
         """Draw goals for the given transitions."""
-        episodes = self.episode_of[transitions].astype(np.int64)
-        states, (how_far, chance) = transitions + episodes, rng.random((2, len(transitions)))
-        # Scaling a uniform number is much quicker than integers() with a bound for each row.
-        future_states = states + 1 + (how_far * (self.last_states[episodes] - states)).astype(np.int64)
-        random_states = rng.integers(self.last_states[-1], size=len(transitions), endpoint=True)
-        kinds = np.add(chance >= mix.hindsight, chance >= mix.hindsight + mix.logged, dtype=np.int64)  # in the kinds' order
-        return Draw(transitions, episodes, future_states, random_states, kinds)
+        return self.draw(self.lots(rng, transitions), mix)
+
+    def lots(self, rng: np.random.Generator, transitions: int | np.ndarray) -> Lots:
+        """For the given transitions, or for so many uniformly drawn ones."""
+        rows = transitions if isinstance(transitions, np.ndarray) else rng.integers(len(self.episode_of), size=transitions)
+        how_far, chance = rng.random((2, len(rows)))
+        return Lots(rows, how_far, chance, rng.integers(self.last_states[-1], size=len(rows), endpoint=True))
+
+    def draw(self, lots: Lots, mix: GoalMix) -> Draw:
+        """The goals that ``lots`` give under ``mix``."""
+        episodes = self.episode_of[lots.transitions].astype(np.int64)
+        states = lots.transitions + episodes
+        steps_left = self.last_states[episodes] - states
+        if mix.offset is not None:
+            ahead: int | np.ndarray = mix.offset
+        elif mix.discount is not None:
+            ahead = 1 + (np.log1p(-lots.how_far) / math.log(max(mix.discount, 1e-30))).astype(np.int64)
+        else:
+            ahead = 1 + (lots.how_far * steps_left).astype(np.int64)
+        # The kinds take their shares of [0, 1) in the order of their numbers.
+        kinds = np.add(lots.chance >= mix.hindsight, lots.chance >= mix.hindsight + mix.logged, dtype=np.int64)
+        kinds[lots.chance >= 1 - mix.current] = CURRENT
+        return Draw(lots.transitions, episodes, states + np.minimum(ahead, steps_left), lots.random_states, kinds)

@@ -1,6 +1,7 @@
-"""A dataset as an env's spaces see it: rows by number, as tensors on the training device."""
+"""Gathers a dataset's rows into batches, as an env's spaces see them."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import torch as th
@@ -9,16 +10,23 @@ from stable_baselines3.common.preprocessing import get_obs_shape
 from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.sampling.goals import HINDSIGHT, LOGGED, Draw, GoalSampler
-from sb3_rws.sampling.rewards import GoalReward
+from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.sampling.batch import Batch, Encode
+from sb3_rws.sampling.goals import CURRENT, HINDSIGHT, LOGGED, RANDOM, Draw, GoalSampler, GoalView, Lots
+from sb3_rws.sampling.noise import Noise
+
+ONE_STEP = GoalView()
 
 
 class TransitionTable:
     """
     Rows are gathered from the dataset's own arrays, which are never copied whole.
 
+    :param reward: The goal test. With None, a goal is reached when it is that very row, and that ends the episode.
     :param encode: Turns observations into network inputs.
     :param terminate_at_goal: Whether reaching the goal ends an episode.
+    :param gamma: Discounts the rewards of a transition of several steps.
+    :param chunk_size: How many actions in a row count as one.
     """
 
     def __init__(
@@ -26,19 +34,112 @@ class TransitionTable:
         dataset: GoalDataset,
         observation_space: spaces.Dict,
         action_space: spaces.Box,
-        reward: GoalReward,
-        encode: Callable[[TensorDict], th.Tensor],
+        reward: GoalReward | None,
+        encode: Encode,
         device: th.device,
         terminate_at_goal: bool,
+        gamma: float = 1.0,
+        chunk_size: int = 1,
     ) -> None:
         self.dataset, self.reward, self.encode = dataset, reward, encode
-        self.device, self.terminate_at_goal = device, terminate_at_goal
+        self.device, self.terminate_at_goal = device, terminate_at_goal or reward is None
+        self.gamma, self.chunk_size = gamma, chunk_size
         self.sampler = GoalSampler(dataset)
         self.generator = th.Generator(device)
         self.shapes = {key: get_obs_shape(space) for key, space in observation_space.items()}
         low, high = action_space.low.ravel().astype(float), action_space.high.ravel().astype(float)
         self.action_centre, self.action_radius = self.tensor((high + low) / 2), self.tensor((high - low) / 2)
         self._has_unit_bounds = bool((low == -1).all() and (high == 1).all())
+
+    def batch_with_views(self, lots: Lots, main: GoalView, others: Mapping[str, GoalView]) -> Batch:
+        """The same transitions under each view."""
+        views = {name: self.batch(self.sampler.draw(lots, view), view) for name, view in others.items()}
+        return replace(self.batch(self.sampler.draw(lots, main), main), views=views)
+
+    def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
+        """:param goals: In place of the drawn ones."""
+        goals, goal_rows = self.goals(draw) if goals is None else goals, self.goal_rows(draw)
+        if view.from_first_state:
+            draw = draw._replace(transitions=self.dataset.starts[draw.episodes])
+        states = draw.states
+        steps_left = self.sampler.last_states[draw.episodes] - states
+        n_steps, returns, is_done = np.zeros_like(states), np.zeros(len(states)), np.zeros(len(states), bool)
+        for step in range(view.n_steps):
+            goes_on = (step < steps_left) & ~is_done
+            n_steps += goes_on
+            env_rewards, is_reached = self.judge(states + n_steps, goals, goal_rows)
+            returns -= self.gamma**step * (goes_on & ~is_reached)
+            is_done = is_reached & self.terminate_at_goal
+
+        def column(values: np.ndarray, dtype: th.dtype = th.float32) -> th.Tensor:
+            return th.as_tensor(values[:, None], dtype=dtype, device=self.device)
+
+        return Batch(
+            states=self.states(states),
+            next_states=self.states(states + n_steps),
+            desired_goals=self.tensor(goals).view(-1, *self.shapes["desired_goal"]),
+            actions=self._chunks(draw.transitions, 0, steps_left),
+            next_actions=self._chunks(draw.transitions, n_steps, steps_left),
+            has_next_action=column(n_steps < steps_left),
+            n_steps=column(n_steps),
+            rewards=column(returns),
+            env_rewards=column(env_rewards),
+            is_reached=column(is_reached, th.bool),
+            dones=column(is_done),
+            is_hindsight=column(draw.kinds == HINDSIGHT, th.bool),
+            is_random=column(draw.kinds == RANDOM, th.bool),
+            steps_to_goal=column(draw.future_states - states - 1),
+            episodes=th.as_tensor(draw.episodes, device=self.device),
+            number=th.zeros((), dtype=th.int64, device=self.device),
+            noise=Noise(self.generator),
+            table=self,
+            draw=draw,
+        )
+
+    def judge(self, states: np.ndarray, goals: np.ndarray, goal_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The env's reward for arriving in ``states``, and whether that reaches the goal."""
+        if self.reward is None:
+            is_reached = (goal_rows == states) | (goal_rows == states - 1)  # the second is a goal at the state just left
+            return is_reached - 1.0, is_reached
+        rewards = self.reward(self.rows("achieved_goal", states), goals)
+        return rewards, rewards == self.reward.success
+
+    def goal_rows(self, draw: Draw) -> np.ndarray:
+        """The state that is each transition's goal. For a logged goal, it is the episode's last."""
+        candidates = {HINDSIGHT: draw.future_states, LOGGED: self.sampler.last_states[draw.episodes], CURRENT: draw.states}
+        return np.select([draw.kinds == kind for kind in candidates], list(candidates.values()), draw.random_states)
+
+    def goals(self, draw: Draw) -> np.ndarray:
+        """The goal of the chosen kind for each transition."""
+        goals = self.rows("achieved_goal", self.goal_rows(draw))
+        if "desired_goal" in self.dataset:
+            logged = np.flatnonzero(draw.kinds == LOGGED)
+            goals[logged] = self.rows("desired_goal", draw.transitions[logged])
+        return goals
+
+    def states(self, rows: np.ndarray) -> TensorDict:
+        """The env's dict observations without their desired goal. A key that the data lacks is zero."""
+        return {
+            key: self.tensor(self.rows(key, rows)).view(-1, *shape)
+            if key in self.dataset
+            else th.zeros(len(rows), *shape, device=self.device)
+            for key, shape in self.shapes.items()
+            if key != "desired_goal"
+        }
+
+    def observations(self, states: np.ndarray, goals: np.ndarray) -> TensorDict:
+        """The env's dict observations of ``states``, with ``goals`` as the desired goals."""
+        return self.states(states) | {"desired_goal": self.tensor(goals).view(-1, *self.shapes["desired_goal"])}
+
+    def actions(self, transitions: np.ndarray) -> th.Tensor:
+        """Logged actions, scaled to [-1, 1]."""
+        actions = self.tensor(self.rows("action", transitions))
+        return (actions if self._has_unit_bounds else actions.sub_(self.action_centre).div_(self.action_radius)).clamp_(-1, 1)
+
+    def _chunks(self, transitions: np.ndarray, skipped: int | np.ndarray, steps_left: np.ndarray) -> th.Tensor:
+        """Past an episode's end, its last action repeats."""
+        ahead = np.minimum(np.add.outer(skipped, np.arange(self.chunk_size)), steps_left[:, None] - 1)
+        return self.actions(transitions[:, None] + ahead).flatten(1)
 
     def tensor(self, values: np.ndarray) -> th.Tensor:
         """``values`` as float32 on the device."""
@@ -47,29 +148,3 @@ class TransitionTable:
     def rows(self, field: str, rows: np.ndarray) -> np.ndarray:
         """A copy of some rows of a field."""
         return self.dataset[field].take(rows, axis=0)
-
-    def observations(self, states: np.ndarray, goals: np.ndarray) -> TensorDict:
-        """The env's dict observations of ``states``, with ``goals`` as the desired goals."""
-        observations = {}
-        for key, shape in self.shapes.items():
-            if key == "desired_goal" or key in self.dataset:
-                values = goals if key == "desired_goal" else self.rows(key, states)
-                observations[key] = self.tensor(values).view(-1, *shape)
-            else:
-                observations[key] = th.zeros(len(states), *shape, device=self.device)
-        return observations
-
-    def actions(self, transitions: np.ndarray) -> th.Tensor:
-        """Logged actions, scaled to [-1, 1]."""
-        actions = self.tensor(self.rows("action", transitions))
-        return (actions if self._has_unit_bounds else actions.sub_(self.action_centre).div_(self.action_radius)).clamp_(-1, 1)
-
-    def goals(self, draw: Draw) -> np.ndarray:
-        """The goal of the chosen kind for each transition."""
-        states = np.where(draw.kinds == HINDSIGHT, draw.future_states, draw.random_states)
-        logged = np.flatnonzero(draw.kinds == LOGGED)
-        states[logged] = self.sampler.last_states[draw.episodes[logged]]
-        goals = self.rows("achieved_goal", states)
-        if "desired_goal" in self.dataset:
-            goals[logged] = self.rows("desired_goal", draw.transitions[logged])
-        return goals

@@ -22,7 +22,7 @@ from sb3_rws.processes import workers
 from sb3_rws.tasks.catalog import TASKS, DatasetName
 from sb3_rws.tasks.experts import BuiltInExpert, Expert
 from sb3_rws.tasks.registration import portable_spec
-from sb3_rws.tasks.rollouts import Player, Policy
+from sb3_rws.tasks.rollouts import Player, Policy, for_one_episode
 
 # Raise this with any change here that alters the episodes, so that no stale cache is reused.
 COLLECTOR_VERSION = 1
@@ -157,7 +157,9 @@ def _play_shard(recipe: Recipe, env: str | EnvSpec, episodes: range) -> GoalData
     rollouts = []
     for episode in episodes:
         rng = np.random.default_rng([recipe.seed, episode])
-        policy = _behaviour(expert if recipe.is_expert(episode) else None, recipe.noise, player.env.action_space, rng)
+        policy = _behaviour(
+            for_one_episode(expert) if recipe.is_expert(episode) else None, recipe.noise, player.env.action_space, rng
+        )
         # Evaluation seeds are small numbers, so no test episode is in a dataset.
         rollouts.append(player.play(policy, seed=int(rng.integers(2**30, 2**31))))
     player.env.close()

@@ -11,12 +11,13 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 
 MAZE_ID = "StitchMaze-v0"
 
 
 def register_envs() -> None:
-    """Register the six tasks and the maze. Importing ``sb3_rws`` does this."""
+    """Register the six tasks, the maze and OGBench's envs. Importing ``sb3_rws`` does this."""
     for name, task in TASKS.items():
         spec = EnvSpec(
             name, f"{__name__}:make_upstream", max_episode_steps=task.episode_steps, kwargs={"upstream_id": task.upstream_id}
@@ -28,6 +29,9 @@ def register_envs() -> None:
         if task.upstream_id.startswith(f"{name}-v"):
             gym.registry.setdefault(task.upstream_id, replace(spec, id=task.upstream_id))
             warnings.filterwarnings("ignore", message=f".*(latest versioned|Overriding) environment `?{task.upstream_id}")
+    for env_id, benchmark in BENCHMARKS.items():
+        entry_point, kwargs = "sb3_rws.tasks.ogbench.env:OGBenchEnv", {"env_id": env_id}
+        gym.registry.setdefault(env_id, EnvSpec(env_id, entry_point, max_episode_steps=benchmark.time_limit, kwargs=kwargs))
     if MAZE_ID not in gym.registry:
         gym.register(MAZE_ID, "sb3_rws.tasks.maze:StitchMaze", max_episode_steps=70)
 

@@ -29,6 +29,21 @@ class Rollout(NamedTuple):
     at_goal: np.ndarray
 
 
+def for_one_episode(agent: Any) -> Policy:
+    """A model's deterministic ``predict``, with its ``state`` carried from step to step. A function stays as it is."""
+    if not hasattr(agent, "predict"):
+        return agent
+    state, is_start = None, np.ones(1, bool)
+
+    def act(observation: dict[str, np.ndarray]) -> np.ndarray:
+        nonlocal state, is_start
+        action, state = agent.predict(observation, state, is_start, deterministic=True)
+        is_start = np.zeros(1, bool)
+        return action
+
+    return act
+
+
 class Player:
     """
     Plays episodes in ``env``. Given an id or a spec, it makes the env, and steps a built-in hand task the fast way.
@@ -54,6 +69,8 @@ class Player:
 
     def score(self, rollout: Rollout) -> int:
         """The steps at the goal. An episode that success ends is taken to stay there until the time limit."""
+        if self.env.has_wrapper_attr("scores_success"):
+            return 100 * int(rollout.at_goal[-1])
         steps_left = max((self.time_limit or 0) - len(rollout.at_goal), 0)
         return int(rollout.at_goal.sum() + rollout.at_goal[-1] * steps_left)
 

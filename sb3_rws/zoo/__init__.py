@@ -2,14 +2,11 @@
 
 import inspect
 from functools import wraps
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-_PACKAGE = Path(__file__).parent.parent
-#: Inside the package once installed, and beside it in a checkout.
-HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
+from sb3_rws.zoo_configs import HYPERPARAMS
 
 N_SCORE_REPORTS = 10
 MIN_STEPS_BETWEEN_REPORTS = 1000

@@ -3,19 +3,28 @@
 import contextlib
 import io
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import yaml
 from rl_zoo3 import hyperparams_opt
 
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.yaml_files import EXPONENT, number
 from sb3_rws.zoo.search_spaces import sampler_for, with_weighting_kwargs
+from sb3_rws.zoo_configs import entry_for
+
+#: Lets this module stand as a config with no settings.
+hyperparams: dict[str, dict[str, Any]] = {}
 
 
 def read_whole(manager: Any, read: Callable[[Any], Any]) -> Any:
     """The Zoo's ``read``, with the repairs handed to it as if they were ``-params``."""
     given, trial_id, manager.trial_id = manager.custom_hyperparams, manager.trial_id, None
+    config = manager.config
     try:
+        inherited = _resolve(manager)
+        manager.custom_hyperparams = inherited | (given or {})
         with contextlib.redirect_stdout(io.StringIO()):
             configured = read(manager)[0]
         repairs = {name: fixed for name, value in configured.items() if (fixed := _with_numbers(value)) != value}
@@ -25,10 +34,28 @@ def read_whole(manager: Any, read: Callable[[Any], Any]) -> Any:
         if manager.storage and manager.study_name and trial_id is not None:
             trial = with_weighting_kwargs(manager.load_trial(manager.storage, manager.study_name, trial_id), own)
             repairs |= {name: value for name, value in trial.items() if name not in (given or {})}
-        manager.custom_hyperparams = (given or {}) | repairs
+        manager.custom_hyperparams = inherited | (given or {}) | repairs
+        if manager.config != config:
+            print(f"Loading hyperparameters from: {config}")
         return read(manager)
     finally:
-        manager.custom_hyperparams, manager.trial_id = given, trial_id
+        manager.custom_hyperparams, manager.trial_id, manager.config = given, trial_id, config
+
+
+def _resolve(manager: Any) -> dict[str, Any]:
+    """The settings of a file with ``extends`` or a pattern. The Zoo is then pointed at an empty config."""
+
+    def read(path: Path) -> Any:
+        return yaml.safe_load(path.read_bytes())
+
+    path, env_id = Path(manager.config), manager.env_name.gym_id
+    if path.suffix not in (".yml", ".yaml") or not isinstance(entries := read(path), dict):
+        return {}
+    if (entry := entry_for(path, env_id, read)) is None or entry == entries.get(env_id, entries.get("default")):
+        return {}
+    manager.config = __name__
+    hyperparams["default"] = {}  # the Zoo fills it in
+    return entry
 
 
 def _with_numbers(value: Any) -> Any:

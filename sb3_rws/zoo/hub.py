@@ -17,9 +17,9 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from sb3_rws.algorithms import ALGORITHMS, OfflineAlgorithm
 from sb3_rws.data.hub import explain
+from sb3_rws.envs.access import id_of
 from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.files import atomic_write
-from sb3_rws.sampling.env_access import id_of
 from sb3_rws.zoo.model_card import install_command, offline_section
 
 CARD_EPISODES = 50

@@ -6,10 +6,10 @@ from typing import Any
 import optuna
 
 from sb3_rws.algorithms import CRR, GCSL, IQL, MCQ, TD3BC, WGCSL, GoFAR, OfflineAlgorithm, ReBRAC
-from sb3_rws.sampling.advantage import AdvantageWeighting
-from sb3_rws.sampling.density import DensityWeighting
-from sb3_rws.sampling.gofar import GoFARWeighting
-from sb3_rws.sampling.reachability import ReachabilityWeighting
+from sb3_rws.weightings.advantage import AdvantageWeighting
+from sb3_rws.weightings.density import DensityWeighting
+from sb3_rws.weightings.gofar import GoFARWeighting
+from sb3_rws.weightings.reachability import ReachabilityWeighting
 
 WEIGHTING_PREFIX = "weighting."
 

@@ -11,8 +11,8 @@ from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
 
 from agents import assert_same_state, every_agent, small
 from sb3_rws import IQL, TD3BC, TD3BC_RWS, DatasetError, load_agent
-from sb3_rws.algorithms.data_source import DatasetChangedWarning
-from sb3_rws.algorithms.loop import TrainingDivergedError
+from sb3_rws.core.data_source import DatasetChangedWarning
+from sb3_rws.core.loop import TrainingDivergedError
 from toys import Untouchable, point_dataset, random_observations
 
 

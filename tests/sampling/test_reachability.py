@@ -12,7 +12,7 @@ from sb3_rws import TD3BC_RWS, GoalDataset, ReachabilityWeighting
 from sb3_rws.experiments.statistics import area_under_curve
 from sb3_rws.sampling import reachability
 from sb3_rws.sampling.pu_learning import pu_gradient
-from sb3_rws.sampling.reachability import WeightCollapseWarning
+from sb3_rws.weightings.reachability import WeightCollapseWarning
 from toys import point_dataset
 
 

@@ -1,11 +1,10 @@
 import pytest
-import yaml
 
 from agents import small
 from processes import python
 from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.experiments.grid import zoo_hyperparams
 from sb3_rws.tasks.catalog import TASKS
-from sb3_rws.zoo import HYPERPARAMS
 from toys import POINT
 
 
@@ -37,12 +36,10 @@ def test_every_agent_trains_a_users_env_from_its_default_entry(data_file, tmp_pa
 
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_every_task_has_valid_settings_under_both_its_ids(data, name):
-    entries = yaml.safe_load((HYPERPARAMS / f"{name}.yml").read_text())
     for task in TASKS:
-        assert entries[task] == entries[TASKS[task].upstream_id]
-        settings = {
-            key: value for key, value in entries[task].items() if key not in ("policy", "n_timesteps", "policy_kwargs")
-        }
+        entry = zoo_hyperparams(name, task)
+        assert entry == zoo_hyperparams(name, TASKS[task].upstream_id)
+        settings = {key: value for key, value in entry.items() if key not in ("policy", "n_timesteps", "policy_kwargs")}
         if isinstance(settings.get("learning_rate"), str):
             settings["learning_rate"] = float(settings["learning_rate"].removeprefix("lin_"))
         small(ALGORITHMS[name], data, **settings)

@@ -9,7 +9,7 @@ import numpy as np
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.save_util import load_from_pkl, load_from_zip_file
 
-from sb3_rws.algorithms.persistence import saved_attributes
+from sb3_rws.core.persistence import saved_attributes
 from sb3_rws.tasks.experts import fingerprint_of
 from sb3_rws.tasks.rollouts import Policy
 
@@ -47,11 +47,20 @@ class SavedExpert:
         )
         assert data is not None
         settings = data.get("_policy_settings", data["policy_kwargs"])
+        settings = settings | ({"graph": data["graph"]} if data.get("planning") and data.get("graph") else {})
         policy: BasePolicy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **settings)
         policy.load_state_dict(parameters["policy"])  # type: ignore[arg-type]
-        normalizer: Any = self.vec_normalize and load_from_pkl(self.vec_normalize)
+        return _Normalised(policy, self.vec_normalize and load_from_pkl(self.vec_normalize))
 
-        def act(observation: dict[str, np.ndarray]) -> np.ndarray:
-            return policy.predict(normalizer.normalize_obs(observation) if normalizer else observation, deterministic=True)[0]
 
-        return act
+@dataclass(frozen=True)
+class _Normalised:
+    policy: BasePolicy
+    normalizer: Any
+
+    def predict(self, observation: dict[str, np.ndarray], *arguments: Any, **options: Any) -> Any:
+        seen = self.normalizer.normalize_obs(observation) if self.normalizer else observation
+        return self.policy.predict(seen, *arguments, **options)
+
+    def __call__(self, observation: dict[str, np.ndarray]) -> np.ndarray:
+        return self.predict(observation, deterministic=True)[0]

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.sampling.rewards import GoalReward
+from sb3_rws.envs.goal_tests import GoalReward
 
 N_ROWS = 20_000
 N_PAIRS = 256

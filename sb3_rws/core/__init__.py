@@ -1,0 +1,1 @@
+"""What every agent shares: its settings, the gradient step, the loop and saving."""

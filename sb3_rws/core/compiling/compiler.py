@@ -1,0 +1,49 @@
+"""Compiles a graph with ``torch.compile``, once for each machine."""
+
+import contextlib
+import hashlib
+import platform
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch as th
+from torch import fx
+
+from sb3_rws.data.cache import cache_folder
+from sb3_rws.files import atomic_write
+
+# Inductor's patterns would undo our rewrites, and the inputs' sizes never change.
+OPTIONS: dict[str, Any] = {"pattern_matcher": False, "size_asserts": False, "compile_threads": 1}
+
+
+@th.no_grad()
+def compiled(graph: fx.GraphModule, inputs: Sequence[th.Tensor], announce: Callable[[], None]) -> Callable[..., Any]:
+    """:param announce: Called if the result is not in the cache yet."""
+    code = graph.graph.python_code("self")
+    machine = th.__version__, sys.version, platform.machine(), th.backends.cpu.get_cpu_capability(), th.get_num_threads()
+    layouts = [(tensor.shape, tensor.stride(), tensor.dtype, tensor.device) for tensor in inputs]
+    path = cache_folder() / "steps" / hashlib.sha256(repr([code.src, layouts, machine, OPTIONS]).encode()).hexdigest()[:32]
+    with warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(Exception), path.open("rb") as file:  # absent or damaged, it is compiled again
+            return _unguarded(th.compiler.load_compiled_function(file))
+        announce()
+        namespace = dict(code.globals)
+        exec(code.src.replace("(self, ", "(", 1), namespace)  # a function can be saved, and a module cannot
+        function: Any = th.compile(namespace["forward"], fullgraph=True, dynamic=False, options=OPTIONS)
+        if not hasattr(function, "aot_compile"):  # an older torch has only a slower cache of its own
+            function(*(tensor.clone() for tensor in inputs))
+            return function
+        function = function.aot_compile((tuple(inputs), {}))
+        with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder, atomic_write(path) as file:
+            function.save_compiled_function(str(draft := Path(folder, "step")))
+            file.write(draft.read_bytes())
+        return _unguarded(function)
+
+
+def _unguarded(function: Any) -> Callable[..., Any]:
+    function.disable_guard_check()
+    return function

@@ -1,0 +1,101 @@
+"""Takes an agent's steps through compiled graphs, or eagerly where that cannot be done."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch as th
+
+from sb3_rws.core.compiling.adam import traceable
+from sb3_rws.core.compiling.compiler import compiled
+from sb3_rws.core.compiling.python_state import Snapshot, rehearsal
+from sb3_rws.core.compiling.rewrites import rewrites
+from sb3_rws.core.compiling.tracing import Trace, trace
+from sb3_rws.sampling.batch import Batch
+
+#: A setting that keeps changing would cost more in compiling than it saves.
+MAX_CHANGES = 2
+
+
+class CompiledSteps:
+    """Stands in for ``agent.step``, with one graph for each set of networks that can be due."""
+
+    def __init__(self, agent: Any) -> None:
+        self.agent, self.has_failed, self.n_changes = agent, False, 0
+        self.graphs: dict[tuple[Any, ...], tuple[Trace, Callable[..., Any]]] = {}
+
+    def __call__(self, batch: Batch, due: frozenset[str]) -> dict[str, th.Tensor]:
+        key = due, len(batch), th.get_num_threads()
+        is_usual = batch.views.keys() == self.agent.replay_buffer.stream.usual_views.keys()
+        if is_usual and not self.has_failed:
+            try:
+                self._forget_stale_graphs()
+                if key not in self.graphs:
+                    self.graphs[key] = self._compile(batch, due)
+            except Exception as error:
+                self.has_failed = True
+                reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
+                print(f"The gradient step runs uncompiled, which is slower: {reason}", file=sys.stderr)
+        if self.has_failed or not is_usual:
+            return self.agent.step(batch, due)
+        traced, run = self.graphs[key]
+        self.rates.copy_(th.tensor([optimizer.param_groups[0]["lr"] for optimizer in self.optimizers]))
+        with th.no_grad():
+            return dict(zip(traced.names, run(*[source(batch) for source in traced.sources]), strict=True))
+
+    def _forget_stale_graphs(self) -> None:
+        if self.graphs:
+            is_reloaded = any(one.state is not state for one, state in zip(self.optimizers, self.states, strict=True))
+            if changed := self.snapshot.changed():
+                self.n_changes += 1
+                if self.n_changes > MAX_CHANGES:
+                    raise NotImplementedError(f"'{changed}' keeps changing")
+            if not changed and not is_reloaded:
+                return
+        agent, self.graphs = self.agent, {}
+        self.modules = [
+            one for part in (agent.policy, agent.auxiliary, agent.weighting) if part is not None for one in part.modules()
+        ]
+        held = [value for owner in (agent, *self.modules) for value in vars(owner).values()]
+        self.optimizers = list(dict.fromkeys(value for value in held if isinstance(value, th.optim.Optimizer)))
+        self.states = [optimizer.state for optimizer in self.optimizers]
+        self.loose_tensors = [value for value in held if isinstance(value, th.Tensor)]
+        self.rates = th.zeros(len(self.optimizers), device=agent.device)
+        self.snapshot = Snapshot([agent, *filter(_has_settings, self.modules)])
+
+    def _compile(self, batch: Batch, due: frozenset[str]) -> tuple[Trace, Callable[..., Any]]:
+        traced = self._trace(batch, due)
+        if not all(map(_is_known, [self.agent, *self.modules])):
+            again = self._trace(batch, due)
+            pairs = zip(*(self._inputs(one, batch) for one in (traced, again)), strict=False)
+            if again.graph.code != traced.graph.code or not all(th.equal(*pair) for pair in pairs):
+                raise NotImplementedError("the step is not the same each time")
+
+        def announce() -> None:
+            if self.agent.verbose:
+                print("Compiling the gradient step. The result is cached.")
+
+        return traced, compiled(traced.graph, self._inputs(traced, batch), announce)
+
+    def _trace(self, batch: Batch, due: frozenset[str]) -> Trace:
+        agent = self.agent
+        with traceable(self.optimizers, self.rates):
+            tensors = [tensor for module in self.modules for tensor in (*module.parameters(False), *module.buffers(False))]
+            tensors += [tensor for state in self.states for moments in state.values() for tensor in moments.values()]
+            with rehearsal(agent, [agent, *self.modules], tensors + self.loose_tensors):
+                return trace(lambda rows: agent.step(rows, due), batch, rewrites(getattr(th, agent.product_dtype)))
+
+    @staticmethod
+    def _inputs(traced: Trace, batch: Batch) -> list[th.Tensor]:
+        """With noise of their own, so that the step's is left as it was."""
+        batch = replace(batch, noise=type(batch.noise)(th.Generator(batch.actions.device)))
+        return [source(batch) for source in traced.sources]
+
+
+def _is_known(owner: Any) -> bool:
+    return type(owner).__module__.startswith(("sb3_rws.", "torch."))
+
+
+def _has_settings(module: th.nn.Module) -> bool:
+    return hasattr(module, "setting_rules") or not _is_known(module)

@@ -1,0 +1,142 @@
+"""Records a step as a graph whose inputs are the batch, the noise and the agent's own tensors."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch as th
+from torch import fx
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.overrides import TorchFunctionMode
+
+from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.noise import Noise
+
+aten = th.ops.aten
+#: Gives one input of a graph, for a batch.
+Source = Callable[[Batch], th.Tensor]
+
+
+@dataclass
+class Trace:
+    """:param names: What the graph's outputs are the losses of."""
+
+    graph: fx.GraphModule
+    sources: list[Source]
+    names: list[str]
+
+
+class _Placeholders(Noise):
+    """Leaves marks in the graph where the noise will come in."""
+
+    def normal(self, *shape: int) -> th.Tensor:
+        return th.randn(shape, device=self.generator.device)
+
+    def uniform(self, *shape: int, dtype: th.dtype = th.float32) -> th.Tensor:
+        return th.rand(shape, device=self.generator.device, dtype=dtype)
+
+    def choice(self, chances: th.Tensor, size: int) -> th.Tensor:
+        limits = chances.cumsum(dim=0)
+        return th.searchsorted((limits / limits[-1]).double(), self.uniform(size, dtype=th.float64))
+
+
+class _Untraced:
+    """Stands for what a graph cannot follow."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __getattr__(self, attribute: str) -> Any:
+        raise NotImplementedError(f"the step reads {self.name}.{attribute}")
+
+
+class _Rehearsal(TorchFunctionMode):
+    """Refuses what would take a value out of the graph."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(function, "__name__", "")) in ("numpy", "tolist", "item", "__array__", "__float__", "__bool__"):
+            raise NotImplementedError(f"the step takes a value out of a tensor, with {name}")
+        return function(*args, **kwargs or {})
+
+
+def trace(step: Callable[[Batch], Mapping[str, th.Tensor]], batch: Batch, rewrites: Mapping[Any, Any]) -> Trace:
+    """This takes the step, so the caller must put the agent's tensors back."""
+    hidden = {name: _Untraced(f"batch.{name}") for name in ("table", "draw")}
+    batch = batch.map(th.clone, noise=_Placeholders(batch.noise.generator), **hidden)
+    names: list[str] = []
+
+    def run() -> list[th.Tensor]:
+        with _Rehearsal():
+            losses = step(batch)
+        names.extend(losses)
+        return list(losses.values())
+
+    with th.random.fork_rng([]):
+        traced = make_fx(run, dict(rewrites))()
+    traced.graph.eliminate_dead_code(lambda node: (node.is_impure() and not _is_random(node)) or _is_noise(node))
+    return Trace(*_with_inputs(traced, dict(_columns(batch, lambda whole: whole))), names)
+
+
+def _is_random(node: fx.Node) -> bool:
+    return th.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
+
+
+def _is_noise(node: fx.Node) -> bool:
+    return node.target in (aten.randn.default, aten.rand.default, aten.randn_like.default, aten.rand_like.default)
+
+
+def _columns(batch: Batch, find: Callable[[Batch], Any]) -> Iterator[tuple[int, Source]]:
+    """By the id of each of a batch's tensors, how to find its like in another batch."""
+    for name, value in (batch if isinstance(batch, Mapping) else vars(batch)).items():
+
+        def inner(whole: Batch, name: str = name, is_dict: bool = isinstance(batch, Mapping)) -> Any:
+            return find(whole)[name] if is_dict else getattr(find(whole), name)
+
+        if isinstance(value, th.Tensor):
+            yield id(value), inner
+        elif isinstance(value, Batch | Mapping):
+            yield from _columns(value, inner)  # type: ignore[arg-type]
+
+
+def _with_inputs(traced: fx.GraphModule, columns: Mapping[int, Source]) -> tuple[fx.GraphModule, list[Source]]:
+    graph, sources = fx.Graph(), []
+    copies: dict[fx.Node, fx.Node] = {}
+    by_tensor: dict[int, fx.Node] = {}
+    for node in traced.graph.nodes:
+        if node.op == "get_attr":
+            tensor = getattr(traced, node.target)
+            if id(tensor) not in by_tensor:
+                by_tensor[id(tensor)] = graph.placeholder(f"input_{len(sources)}")
+                sources.append(columns.get(id(tensor)) or _constant(tensor))
+            copies[node] = by_tensor[id(tensor)]
+        elif _is_noise(node):
+            copies[node] = graph.placeholder(f"input_{len(sources)}")
+            sources.append(_drawn(node))
+        elif _is_random(node) or _has_varying_shape(node):
+            raise NotImplementedError(f"the step uses {node.target}, whose result is random or of varying shape")
+    for node in traced.graph.nodes:
+        if node not in copies:
+            copies[node] = graph.node_copy(node, copies.__getitem__)
+            copies[node].meta = {}
+    return fx.GraphModule(th.nn.Module(), graph), sources
+
+
+def _has_varying_shape(node: fx.Node) -> bool:
+    if node.target is aten.index.Tensor:
+        return any(index.meta["val"].dtype == th.bool for index in node.all_input_nodes[1:] if "val" in index.meta)
+    return th.Tag.dynamic_output_shape in getattr(node.target, "tags", ())
+
+
+def _constant(tensor: th.Tensor) -> Source:
+    data = tensor.detach()
+    return lambda _: data
+
+
+def _drawn(node: fx.Node) -> Source:
+    shape, dtype = tuple(node.meta["val"].shape), node.meta["val"].dtype
+    if "randn" in str(node.target):
+        return lambda batch: batch.noise.normal(*shape)
+    return lambda batch: batch.noise.uniform(*shape, dtype=dtype)

@@ -1,0 +1,53 @@
+"""What the ``_RWS`` agents add to their base algorithms."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch as th
+from numpy.typing import ArrayLike
+
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.networks.critic import smallest
+from sb3_rws.weightings.reachability import ReachabilityWeighting
+
+
+class WithRWS(OfflineAlgorithm):
+    """Makes :class:`ReachabilityWeighting` the default weighting. ``weighting_kwargs`` holds its options."""
+
+    weighting_class = ReachabilityWeighting
+
+    @th.no_grad()
+    def reachability(self, observations: Mapping[str, ArrayLike] | ArrayLike, goals: ArrayLike) -> np.ndarray:
+        """
+        How far within the data's reach each goal is, from 0 to 1: the classifier's score of Q(s, g, policy(s, g)).
+        It ranks goals, and is no calibrated probability. A single observation or goal is paired with all the others.
+
+        :param observations: The env's dict observations, whose ``desired_goal`` is ignored. The ``observation``
+            arrays alone will do if they contain the achieved goal.
+        :param goals: One goal per row.
+        :return: One score per pair, of shape (n,).
+        """
+        if not isinstance(self.weighting, ReachabilityWeighting):
+            raise ValueError("reachability() needs the RWS classifier, but this model has another weighting_class")
+        encoder = self.policy.encoder
+        given = dict(observations) if isinstance(observations, Mapping) else {"observation": observations}
+        rows = {
+            key: self._as_rows(key, values)
+            for key, values in (given | {"desired_goal": goals}).items()
+            if key in encoder.sizes
+        }
+        if "achieved_goal" not in rows and "observation" in rows and (encoder.goal_columns >= 0).all():
+            rows["achieved_goal"] = rows["observation"][:, encoder.goal_columns]
+        if missing := sorted(encoder.sizes.keys() - rows.keys()):
+            raise ValueError(f"The observations lack {missing}; pass the env's whole dict")
+        counts = {key: len(values) for key, values in rows.items()}
+        if len(set(counts.values()) - {1}) > 1:
+            raise ValueError(f"Observations and goals must be equally many, or one of them single, but there are {counts}")
+        inputs = encoder({key: values.expand(max(counts.values()), -1) for key, values in rows.items()})
+        return self.weighting.scores(smallest(self.critic(inputs, self.actor(inputs))))[:, 0].cpu().numpy()
+
+    def _as_rows(self, key: str, values: ArrayLike) -> th.Tensor:
+        array, shape = np.array(values, dtype=np.float32), self.observation_space[key].shape
+        if shape not in (array.shape, array.shape[1:]):
+            raise ValueError(f"'{key}' has shape {array.shape}, but the env's has shape {shape}")
+        return th.as_tensor(array, device=self.device).reshape(-1, self.policy.encoder.sizes[key])

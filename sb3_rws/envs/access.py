@@ -1,0 +1,98 @@
+"""Asks an env for its reward and its id through any wrapper or ``VecEnv``, without stepping it."""
+
+import gc
+from collections.abc import Callable
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any
+
+import gymnasium as gym
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
+
+from sb3_rws.envs.goal_tests import RewardFunction
+
+AnyEnv = gym.Env[Any, Any] | VecEnv
+_ENVOY = "sb3_rws_envoy"
+
+
+def reward_function_of(env: AnyEnv) -> RewardFunction:
+    """The env's ``compute_reward``."""
+    if not _ask(env, _has_reward):
+        raise ValueError(
+            "The env has no compute_reward(achieved_goal, desired_goal, info), which relabelled goals need. "
+            "Add it, or pass such a function as compute_reward=."
+        )
+    return partial(_ask, env, _reward)
+
+
+def goal_test_of(env: AnyEnv) -> RewardFunction | None:
+    """The same, or None if the env has no such attribute at all, or its ``has_goal_test`` is False."""
+    if _ask(env, _attribute, "compute_reward", bool) is None:
+        return None
+    return None if _ask(env, _attribute, "has_goal_test", bool) is False else reward_function_of(env)
+
+
+def goal_columns_of(env: AnyEnv) -> list[int] | None:
+    """The env's ``goal_columns``, if it says which columns of its observation are the achieved goal."""
+    return _ask(env, _attribute, "goal_columns", list)
+
+
+def id_of(env: AnyEnv) -> str | None:
+    """The id that the env was made with."""
+    return _ask(env, _spec_id)
+
+
+def _has_reward(env: Any) -> bool:
+    try:
+        return callable(env.get_wrapper_attr("compute_reward"))
+    except AttributeError:
+        return False
+
+
+def _attribute(env: Any, name: str, kind: type) -> Any:
+    try:
+        return kind(env.get_wrapper_attr(name))
+    except (AttributeError, TypeError):
+        return None
+
+
+def _reward(env: Any, *arguments: Any) -> Any:
+    return env.get_wrapper_attr("compute_reward")(*arguments)
+
+
+def _spec_id(env: Any) -> str | None:
+    return getattr(env.unwrapped.spec, "id", None)
+
+
+def _ask(env: AnyEnv, question: Callable[..., Any], *arguments: Any) -> Any:
+    if not isinstance(env, VecEnv):
+        return question(env, *arguments)
+    if isinstance(env.unwrapped, DummyVecEnv):
+        return question(env.unwrapped.envs[0], *arguments)
+    if isinstance(env.unwrapped, SubprocVecEnv):
+        if not env.has_attr(_ENVOY):
+            env.set_attr(_ENVOY, _Envoy())
+        ((answer, error),) = env.env_method(_ENVOY, question, *arguments, indices=0)
+        if error is not None:
+            raise RuntimeError(error)
+        return answer
+
+    def get_wrapper_attr(name: str) -> Callable[..., Any]:
+        return lambda *values: env.env_method(name, *values, indices=[0])[0]
+
+    return question(SimpleNamespace(get_wrapper_attr=get_wrapper_attr, unwrapped=SimpleNamespace(spec=None)), *arguments)
+
+
+class _Envoy:
+    """Any exception ends a ``SubprocVecEnv`` worker, and probing a reward raises some. This catches them there."""
+
+    @cached_property
+    def env(self) -> gym.Env[Any, Any]:
+        """The env that holds this. A worker passes no env to what it calls."""
+        return next(one for one in gc.get_objects() if issubclass(type(one), gym.Env) and vars(one).get(_ENVOY) is self)
+
+    def __call__(self, question: Callable[..., Any], *arguments: Any) -> tuple[Any, str | None]:
+        try:
+            return question(self.env, *arguments), None
+        except Exception as error:
+            return None, f"{type(error).__name__}: {error}"

@@ -1,0 +1,75 @@
+"""A stand-in env for data that has no simulator."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from sb3_rws.data.loading import DatasetSource, load_dataset
+from sb3_rws.envs.goal_tests import GoalReward
+
+
+def within(distance: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """The goal test of a Euclidean ``distance``."""
+    if not distance > 0:
+        raise ValueError(f"The distance that counts as reaching a goal must be above 0, not {distance}")
+    return lambda achieved, desired: np.linalg.norm(achieved - desired, axis=-1) <= distance
+
+
+class SpacesOnly(gym.Env[Any, np.ndarray]):
+    """An env that cannot be stepped."""
+
+    def __init__(self, observation_space: spaces.Dict, action_space: spaces.Box) -> None:
+        self.observation_space, self.action_space = observation_space, action_space
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> NoReturn:
+        raise RuntimeError("An OfflineEnv has no simulator, so it cannot be reset, stepped or evaluated on.")
+
+    def step(self, action: np.ndarray) -> NoReturn:
+        self.reset()
+
+
+class OfflineEnv(SpacesOnly):
+    """
+    Has spaces and a reward, which is all that offline training needs, and cannot be stepped.
+
+    :param dataset: Whatever :func:`load_dataset` takes. It gives the sizes, and an agent with no other dataset trains on it.
+    :param action_low: The lower action bounds, as one number or one per action.
+    :param action_high: The upper action bounds.
+    :param goal_test: Whether ``(achieved_goal, desired_goal)`` counts as success, or the Euclidean distance that does.
+        With None, a goal is reached when it is that very row of the data.
+    :param extra_keys: The dataset's extra observations that the policy should see too.
+    """
+
+    def __init__(
+        self,
+        dataset: DatasetSource,
+        action_low: ArrayLike,
+        action_high: ArrayLike,
+        goal_test: float | Callable[..., Any] | None,
+        extra_keys: tuple[str, ...] = (),
+    ) -> None:
+        self.dataset = dataset = load_dataset(dataset)
+        extra_keys = (extra_keys,) if isinstance(extra_keys, str) else extra_keys
+        test = goal_test if goal_test is None or callable(goal_test) else within(goal_test)
+        self.goal_test = test and GoalReward(test, dataset["achieved_goal"])
+        if missing := [key for key in extra_keys if key not in dataset]:
+            raise ValueError(f"The dataset has no {missing}; it has {list(dataset.arrays)}")
+        shapes = {key: dataset[key].shape[1:] for key in ("observation", "achieved_goal", *extra_keys)}
+        shapes["desired_goal"] = shapes["achieved_goal"]
+        observation_space = spaces.Dict({key: spaces.Box(-np.inf, np.inf, shape) for key, shape in shapes.items()})
+        n_actions = dataset["action"].shape[1]
+        if {np.size(action_low), np.size(action_high)} - {1, n_actions}:
+            raise ValueError(f"The action bounds need 1 or {n_actions} values, like the dataset's actions")
+        low, high = (np.full(n_actions, bound, dtype=np.float32) for bound in (action_low, action_high))
+        super().__init__(observation_space, spaces.Box(low, high))
+        self.has_goal_test = goal_test is not None
+
+    def compute_reward(self, achieved_goal: np.ndarray, desired_goal: np.ndarray, info: Any) -> np.ndarray:
+        """0 at the goal and -1 elsewhere."""
+        if self.goal_test is None:
+            raise ValueError("This OfflineEnv was made with no goal test")
+        return self.goal_test.reached(achieved_goal, desired_goal).reshape(achieved_goal.shape[:-1]) - 1.0

@@ -1,0 +1,160 @@
+"""The policy that every agent uses."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch as th
+from gymnasium import spaces
+from stable_baselines3.common.policies import BasePolicy
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule, TensorDict
+from torch import nn
+
+from sb3_rws.networks.actors import ACTORS
+from sb3_rws.networks.critic import Critic
+from sb3_rws.networks.optimizers import QuickAdam
+from sb3_rws.policies.chunks import State, next_of_chunks
+from sb3_rws.policies.planner import Planner
+from sb3_rws.sampling.inputs import InputEncoder
+
+
+class GoalPolicy(BasePolicy):
+    """
+    An actor and critics behind one input encoder. It is the ``"MultiInputPolicy"`` of every agent, and the
+    arguments after ``lr_schedule`` are their ``policy_kwargs``.
+
+    :param net_arch: Hidden layers, as one list or as ``dict(pi=[...], qf=[...])``.
+    :param activation_fn: The hidden layers' activation.
+    :param goal_input: ``"difference"``, ``"plain"`` or ``"rotation"``; see :class:`InputEncoder`.
+    :param n_critics: The size of the ensemble of Q-functions.
+    :param critic_layer_norm: Put a LayerNorm after each hidden layer of the critics.
+    :param actor_kind: ``"deterministic"``, ``"gaussian"`` or ``"squashed_gaussian"``. The algorithm sets it.
+    :param target_actor: Keep a target copy of the actor. The algorithm sets it.
+    :param optimizer_class: Adam by default, in its fused form.
+    :param optimizer_kwargs: For ``optimizer_class``, apart from the learning rate.
+    :param graph: What a planner follows. The agent sets it.
+    :param chunk_size: How many actions the actor gives at once. The agent sets it.
+    """
+
+    def __init__(
+        self,
+        observation_space: spaces.Dict,
+        action_space: spaces.Box,
+        lr_schedule: Schedule,
+        net_arch: Sequence[int] | Mapping[str, Sequence[int]] = (256, 256),
+        activation_fn: type[nn.Module] = nn.ReLU,
+        goal_input: str = "difference",
+        n_critics: int = 2,
+        critic_layer_norm: bool = False,
+        actor_kind: str = "deterministic",
+        target_actor: bool = True,
+        optimizer_class: type[th.optim.Optimizer] = th.optim.Adam,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        chunk_size: int = 1,
+        graph: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        super().__init__(
+            observation_space,
+            action_space,
+            optimizer_class=optimizer_class,
+            optimizer_kwargs=optimizer_kwargs,
+            squash_output=True,
+        )
+        #: The arguments with their defaults filled in.
+        self.arguments = {
+            "net_arch": net_arch,
+            "activation_fn": activation_fn,
+            "goal_input": goal_input,
+            "n_critics": n_critics,
+            "critic_layer_norm": critic_layer_norm,
+            "actor_kind": actor_kind,
+            "target_actor": target_actor,
+            "optimizer_class": optimizer_class,
+            "optimizer_kwargs": optimizer_kwargs,
+        } | ({"chunk_size": chunk_size} if chunk_size > 1 else {})
+        self.actor_arch, self.critic_arch = (
+            (net_arch["pi"], net_arch["qf"]) if isinstance(net_arch, Mapping) else (net_arch, net_arch)
+        )
+        self.activation_fn, self.planner = activation_fn, None if graph is None else Planner(graph)
+        self.chunk_size, self.n_actions = chunk_size, chunk_size * math.prod(action_space.shape)
+        self.encoder = InputEncoder(observation_space, goal_input)
+        self.actor = ACTORS[actor_kind](self.encoder, self.n_actions, self.actor_arch, activation_fn)
+        self.critic = Critic(self.encoder, self.n_actions, self.critic_arch, activation_fn, n_critics, critic_layer_norm)
+        self.critic_target = self._target_of(self.critic)
+        if target_actor:
+            self.actor_target = self._target_of(self.actor)
+
+    def _target_of(self, network: nn.Module) -> Any:
+        return copy.deepcopy(network, memo={id(self.encoder): self.encoder}).requires_grad_(False)
+
+    def make_optimizer(self, network: nn.Module, learning_rate: float) -> th.optim.Optimizer:
+        """An optimiser of the policy's kind for ``network``."""
+        kind: Any = QuickAdam if self.optimizer_class is th.optim.Adam else self.optimizer_class
+        return kind(network.parameters(), **self.optimizer_kwargs | {"lr": learning_rate})
+
+    def obs_to_tensor(self, observation: Any) -> tuple[PyTorchObs, bool]:
+        """As in SB3, in float32, which is all that Apple's GPUs have."""
+        keys = list(self.encoder.sizes)
+        if not isinstance(observation, Mapping) or observation.keys() != set(keys):
+            found = f"has {list(observation)}" if isinstance(observation, Mapping) else f"is a {type(observation).__name__}"
+            raise ValueError(f"The observation must be a dict with the keys {keys}, but it {found}")
+        return super().obs_to_tensor({key: np.asarray(values, dtype=np.float32) for key, values in observation.items()})
+
+    def forward(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
+        """Actions in [-1, 1]."""
+        return self._predict(observation, deterministic)
+
+    def predict(
+        self,
+        observation: Any,
+        state: State | None = None,
+        episode_start: np.ndarray | None = None,
+        deterministic: bool = False,
+    ) -> tuple[np.ndarray, State | None]:
+        """As in SB3. ``state`` carries the rest of a chunk of actions; without it, every step starts a new chunk."""
+        if self.chunk_size == 1 and self.planner is None:
+            return super().predict(observation, state, episode_start, deterministic)
+        self.set_training_mode(False)
+        observations, is_batch = self.obs_to_tensor(observation)
+
+        @th.no_grad()
+        def new_chunks() -> np.ndarray:
+            chunks = self._chunks(observations, deterministic).cpu().numpy()
+            return self.unscale_action(chunks.reshape(-1, self.chunk_size, *self.action_space.shape))  # type: ignore[misc]
+
+        goals = cast(TensorDict, observations)["desired_goal"].flatten(1).cpu().numpy()
+        actions, state = next_of_chunks(state, episode_start, goals, new_chunks)
+        return actions if is_batch else actions[0], state
+
+    def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
+        chunks = self._chunks(observation, deterministic)
+        return chunks if self.chunk_size == 1 else chunks[:, : self.n_actions // self.chunk_size]
+
+    def _chunks(self, observation: PyTorchObs, deterministic: bool) -> th.Tensor:
+        if self.planner is not None:
+            observation = self._with_waypoints(cast(TensorDict, observation), self.planner)
+        inputs = self.encoder(observation)
+        if deterministic:
+            return self.actor(inputs)
+        return self.actor.sample(inputs, th.randn(len(inputs), self.n_actions, device=inputs.device))
+
+    @staticmethod
+    def _with_waypoints(observations: TensorDict, planner: Planner) -> TensorDict:
+        achieved, desired = (observations[key].flatten(1).cpu().numpy() for key in ("achieved_goal", "desired_goal"))
+        waypoints = np.array(list(map(planner.waypoint, achieved, desired)))
+        return observations | {"desired_goal": th.as_tensor(waypoints, device=observations["desired_goal"].device)}
+
+    def set_training_mode(self, mode: bool) -> None:
+        if mode != self.training:  # predict() asks at every step, and walking the modules costs more than the actor
+            self.train(mode)
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        spaces = {"observation_space": self.observation_space, "action_space": self.action_space}
+        return (
+            spaces
+            | {"lr_schedule": self._dummy_schedule}
+            | self.arguments
+            | ({"graph": self.planner.graph} if self.planner else {})
+        )

@@ -1,0 +1,95 @@
+"""Graph search over the data, after SoRB (Eysenbach et al. 2019) and TTGS (Opryshko et al. 2025)."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+#: A goal further than so many radii from every node lies outside the data.
+COVER = 1.25
+
+
+class Plan(NamedTuple):
+    """
+    :param reachable: False for a goal outside the data, or in a part of it that no route leads to.
+    :param waypoints: Goals to visit in turn, one per row, of which the last is the goal itself. There are none if it is
+        unreachable.
+    :param steps: About how long the quicker logged episodes would take. Infinite if it is unreachable.
+    """
+
+    reachable: bool
+    waypoints: np.ndarray
+    steps: float
+
+
+class Planner:
+    """It plans anew at every step, from where the agent is, so being pushed off a route needs no special care."""
+
+    def __init__(self, graph: Mapping[str, np.ndarray]) -> None:
+        self.graph, self.nodes, self.scale = dict(graph), graph["nodes"], graph["scale"]
+        self.radius, self.reach = max(float(graph["radius"]), 0.25), float(graph["reach"])
+        self._places, edges = np.ascontiguousarray((self.nodes * self.scale).T), graph["edges"]
+        self._steps = dict(zip(map(tuple, edges.tolist()), graph["steps"].tolist(), strict=True))
+        backwards = csr_array((graph["costs"], edges.T[::-1]), shape=(len(self.nodes),) * 2)
+        #: By target and node: the next node, or a negative number.
+        self._next = dijkstra(backwards, return_predecessors=True)[1]
+
+    def plan(self, achieved: np.ndarray, desired: np.ndarray) -> Plan:
+        """The whole way."""
+        ends = self._ends(achieved, desired)
+        if ends is None or self._distances(desired).min() > COVER * self.radius:
+            return Plan(False, np.empty((0, len(desired)), self.nodes.dtype), np.inf)
+        (node, target), waypoints, steps = ends, [], 0.0
+        while node != target:
+            node, length = self._ahead(node, target)
+            waypoints.append(self.nodes[node])
+            steps += max(length, 1)
+        return Plan(True, np.array([*waypoints[:-1], desired], self.nodes.dtype), steps)
+
+    def route(self, achieved: np.ndarray, desired: np.ndarray) -> np.ndarray:
+        """Every node on the way, as goals."""
+        node, target = self._ends(achieved, desired) or (-1, -1)
+        route = []
+        while node >= 0:
+            route.append(node)
+            node = self._next[target, node]
+        return self.nodes[route]
+
+    def waypoint(self, achieved: np.ndarray, desired: np.ndarray) -> np.ndarray:
+        """The goal to give the policy now. It is the real one if that is within reach, or if there is no route."""
+        if (ends := self._ends(achieved, desired)) is None:
+            return desired
+        node, length = self._ahead(*ends)
+        if length == 0 and node != ends[0]:
+            return self.graph["run_ups"][ends[0]]
+        return desired if node == ends[1] else self.nodes[node]
+
+    def _ahead(self, node: int, target: int) -> tuple[int, float]:
+        """The furthest node of the route that is within reach, and the steps to it. A leap, of 0 steps, stands alone."""
+        length, following = 0.0, self._next[target]
+        while node != target:
+            after = int(following[node])
+            steps = self._steps[node, after]
+            if length and (steps == 0 or length + steps > self.reach):
+                break
+            node, length = after, length + steps
+            if steps == 0:
+                break
+        return node, length
+
+    def _distances(self, goal: np.ndarray) -> np.ndarray:
+        differences = self._places - (goal * self.scale)[:, None]
+        return np.sqrt(np.einsum("ij,ij->j", differences, differences))
+
+    def _ends(self, achieved: np.ndarray, desired: np.ndarray) -> tuple[int, int] | None:
+        """The nodes to route between. One at the data's fringe may lack edges, and a neighbour then stands in."""
+        here, there = self._distances(achieved), self._distances(desired)
+        start, target = int(here.argmin()), int(there.argmin())
+        if start == target or self._next[target, start] >= 0:
+            return start, target
+        starts, targets = (np.flatnonzero(one <= one.min() + self.radius) for one in (here, there))
+        detours = np.where(self._next[np.ix_(targets, starts)] >= 0, there[targets, None] + here[starts], np.inf)
+        row, column = np.unravel_index(detours.argmin(), detours.shape)
+        return (int(starts[column]), int(targets[row])) if np.isfinite(detours[row, column]) else None

@@ -1,0 +1,1 @@
+"""Ways to decide how much each transition counts. They know no algorithm."""

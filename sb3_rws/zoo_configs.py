@@ -1,0 +1,39 @@
+"""The Zoo's YAML files, with two additions: a file may extend another, and an entry's name may be a pattern."""
+
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+from sb3_rws.yaml_files import read_mapping
+
+_PACKAGE = Path(__file__).parent
+#: Inside the package once installed, and beside it in a checkout.
+HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
+
+
+def merged(*layers: dict[str, Any]) -> dict[str, Any]:
+    """Later layers win, and nested dicts such as ``policy_kwargs`` are merged too."""
+    whole: dict[str, Any] = {}
+    for name, value in (item for layer in layers for item in layer.items()):
+        whole[name] = whole[name] | value if isinstance(value, dict) and isinstance(whole.get(name), dict) else value
+    return whole
+
+
+def entry_for(
+    path: Path, env_id: str, read: Callable[[Path], Any] = read_mapping, seen: tuple[Path, ...] = ()
+) -> dict[str, Any] | None:
+    """The entry of that name, else the first whose pattern fits, else the default; laid over that of the file it extends."""
+    if path.resolve() in seen:
+        raise ValueError(f"{path} extends itself")
+    entries = dict(read(path))
+    base = entries.pop("extends", None)
+    names = [env_id, *(name for name in entries if fnmatchcase(env_id, str(name))), "default"]
+    own = next((entries[name] for name in names if entries.get(name) is not None), None)
+    if not isinstance(own, dict | None):
+        raise ValueError(f"{path}: the entry for {env_id} must be a mapping, not {own!r}")
+    if base is None:
+        return own
+    beside = path.parent / str(base)
+    inherited = entry_for(beside if beside.exists() else HYPERPARAMS / str(base), env_id, read, (*seen, path.resolve()))
+    return own if inherited is None else merged(inherited, own or {})

@@ -18,9 +18,11 @@ lint: .venv/.installed-dev
 docs: .venv/.installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs docs/_build
 
-benchmarks: .venv/.installed-dev .venv/d3rlpy/.installed
-	$(BIN)/python benchmarks/training.py --d3rlpy-python .venv/d3rlpy/bin/python
+benchmarks: .venv/.installed-dev .venv/d3rlpy/.installed .venv/sbx/.installed
+	$(BIN)/python benchmarks/training.py --sbx-python .venv/sbx/bin/python --d3rlpy-python .venv/d3rlpy/bin/python
+	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/sampling.py
+	$(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/rollouts.py
 	$(BIN)/python benchmarks/loading.py
 
@@ -39,4 +41,9 @@ $(BIN)/python:
 .venv/d3rlpy/.installed: | $(BIN)/python
 	$(PYTHON) -m venv .venv/d3rlpy
 	.venv/d3rlpy/bin/python -m pip install --quiet $$(grep ^torch== constraints.txt) d3rlpy==2.8.1
+	touch $@
+
+.venv/sbx/.installed: | $(BIN)/python
+	$(PYTHON) -m venv .venv/sbx
+	.venv/sbx/bin/python $(INSTALL) --editable . sbx-rl==0.28.0
 	touch $@

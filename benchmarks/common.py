@@ -1,13 +1,16 @@
 """Data, timing and printing for the benchmarks."""
 
+import os
 import platform
 import re
+import shlex
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import cycle, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -15,10 +18,18 @@ import torch as th
 from stable_baselines3 import TD3, HerReplayBuffer
 
 from sb3_rws import GoalDataset, load_dataset
+from sb3_rws.files import atomic_write
 
 TASKS = ("FetchPush", "HandBlockZ")
-BATCH_SIZE = 256
-NET_ARCH = [256, 256]
+RESULTS = Path(__file__).parents[1] / "results" / "benchmarks"
+
+
+class Size(NamedTuple):
+    batch: int
+    widths: list[int]
+
+
+USUAL, OGBENCH = Size(256, [256, 256]), Size(1024, [512, 512, 512])
 
 #: Does its work n times, and returns the seconds that took.
 Contender = Callable[[int], float]
@@ -34,9 +45,9 @@ def timed(work: Callable[[int], Any]) -> Contender:
 
 
 def race(contenders: Mapping[str, Contender], repeats: int, rounds: int) -> dict[str, float]:
-    """Mean milliseconds per repeat. The contenders take turns, so a busy moment hits them all; a first round warms up."""
+    """Median milliseconds per repeat. The contenders take turns, so a busy moment hits them all; a first round warms up."""
     times = [{name: contender(repeats) for name, contender in contenders.items()} for _ in range(1 + rounds)]
-    return {name: 1000 * statistics.fmean(turn[name] for turn in times[1:]) / repeats for name in contenders}
+    return {name: 1000 * statistics.median(turn[name] for turn in times[1:]) / repeats for name in contenders}
 
 
 def task_data(task: str, n_transitions: int = 10_000) -> GoalDataset:
@@ -45,15 +56,15 @@ def task_data(task: str, n_transitions: int = 10_000) -> GoalDataset:
     return GoalDataset.from_episodes(islice(cycle(small.episodes()), n_transitions // int(small.lengths[0])))
 
 
-def td3_with_her(task: str, data: GoalDataset) -> TD3:
-    """SB3's TD3, with ``data`` in its HerReplayBuffer."""
-    model = TD3(
+def td3_with_her(task: str, data: GoalDataset, size: Size = USUAL, kind: Any = TD3) -> Any:
+    """SB3's or SBX's TD3, with ``data`` in its HerReplayBuffer."""
+    model = kind(
         "MultiInputPolicy",
         gym.make(task),
         buffer_size=data.n_transitions,
-        batch_size=BATCH_SIZE,
+        batch_size=size.batch,
         replay_buffer_class=HerReplayBuffer,
-        policy_kwargs={"net_arch": NET_ARCH},
+        policy_kwargs={"net_arch": size.widths},
         device="cpu",
     )
     model.learn(0)
@@ -68,14 +79,17 @@ def td3_with_her(task: str, data: GoalDataset) -> TD3:
     return model
 
 
-def use_one_thread() -> None:
-    """Also prints what the figures were measured on."""
-    th.set_num_threads(1)
-    info = Path("/proc/cpuinfo")
-    model = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
-    print(f"{model[1] if model else platform.processor()}, one thread, torch {th.__version__}\n")
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """As Markdown."""
-    print(*(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]), "", sep="\n", flush=True)
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def report(*tables: str) -> None:
+    """Print the tables, and keep them in the script's results file with the command and the hardware."""
+    info, script = Path("/proc/cpuinfo"), Path(sys.argv[0])
+    fields = dict(re.findall(r"(.+?)\s*: (.*)", info.read_text())) if info.exists() else {}
+    cpu = f"{fields.get('model name', platform.processor())} (family {fields.get('cpu family')}, model {fields.get('model')})"
+    machine = f"{cpu}, {os.cpu_count()} cores, {th.backends.cpu.get_cpu_capability()}, torch {th.__version__}"
+    print(text := "\n\n".join([f"`python benchmarks/{shlex.join([script.name, *sys.argv[1:]])}`", machine, *tables]))
+    with atomic_write(RESULTS / f"{script.stem}.md") as file:
+        file.write(f"{text}\n".encode())

@@ -18,13 +18,7 @@ def algorithms(batch_size: int, widths: list[int]) -> dict[str, Any]:
     """With the networks, the number of critics and the update rates of ours."""
     encoder = VectorEncoderFactory(widths)
     shared = {"batch_size": batch_size, "actor_encoder_factory": encoder, "critic_encoder_factory": encoder}
-    normed = {"critic_encoder_factory": VectorEncoderFactory(widths, use_layer_norm=True)}
-    return {
-        "TD3BC": d3rlpy.algos.TD3PlusBCConfig(**shared),
-        "ReBRAC": d3rlpy.algos.ReBRACConfig(**shared | normed),
-        "IQL": d3rlpy.algos.IQLConfig(**shared, value_encoder_factory=encoder),
-        "CRR": d3rlpy.algos.CRRConfig(**shared, n_critics=1, n_action_samples=4, target_update_type="soft"),
-    }
+    return {"TD3BC": d3rlpy.algos.TD3PlusBCConfig(**shared)}
 
 
 def main(path: str, batch_size: str, *widths: str) -> None:

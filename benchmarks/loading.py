@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-from common import print_table, task_data, use_one_thread
+import torch as th
+from common import report, table, task_data
 
 from sb3_rws import TD3BC_RWS, GoalDataset, load_dataset
 from sb3_rws.data.storage import save_dataset
@@ -59,7 +60,7 @@ def main(formats: list[str], folder: Path) -> None:
             with ProcessPoolExecutor(1, FRESH) as process:
                 columns[-1].append(process.submit(load, source).result())
     header = ["time and peak memory", *(f"{size:,} transitions" for size in SIZES)]
-    print_table(header, zip(["the float32 arrays", *formats], *columns, strict=True))
+    loading = table(header, zip(["the float32 arrays", *formats], *columns, strict=True))
 
     data.save(folder / "hand.rws")
     with FRESH.Manager() as manager, ProcessPoolExecutor(2, FRESH) as processes:
@@ -68,12 +69,12 @@ def main(formats: list[str], folder: Path) -> None:
         [f"run {number}", *(f"{mb:.0f} MB ({mb / array_megabytes(data):.2f}x)" for mb in run)]
         for number, run in enumerate(runs, 1)
     )
-    print_table(["training on one .rws file", "peak memory for the data", "of which not shared"], rows)
+    report(loading, table(["training on one .rws file", "peak memory for the data", "of which not shared"], rows))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
-    use_one_thread()
+    th.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch:
         main(parser.parse_args().formats, Path(scratch))

@@ -3,7 +3,8 @@
 from itertools import count
 
 import gymnasium as gym
-from common import print_table, race, timed, use_one_thread
+import torch as th
+from common import race, report, table, timed
 
 from sb3_rws.tasks.experts import BuiltInExpert
 from sb3_rws.tasks.rollouts import Player
@@ -28,5 +29,5 @@ def row(task: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    use_one_thread()
-    print_table(["steps per second", "env.step", "ours", "ours / env.step"], map(row, ("HandBlockZ", "HandEggRotate")))
+    th.set_num_threads(1)
+    report(table(["steps per second", "env.step", "ours", "ours / env.step"], map(row, ("HandBlockZ", "HandEggRotate"))))

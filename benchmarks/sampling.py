@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-from common import BATCH_SIZE, TASKS, Contender, print_table, race, task_data, td3_with_her, timed, use_one_thread
+import torch as th
+from common import TASKS, USUAL, Contender, race, report, table, task_data, td3_with_her, timed
 
 from sb3_rws import RWSReplayBuffer
 
@@ -14,7 +15,7 @@ SMALL, LARGE = 200_000, 2_000_000
 def sampling(sample: Callable[[int], Any]) -> Contender:
     def work(batches: int) -> None:
         for _ in range(batches):
-            sample(BATCH_SIZE)
+            sample(USUAL.batch)
 
     return timed(work)
 
@@ -36,5 +37,5 @@ def row(task: str) -> list[str]:
 
 
 if __name__ == "__main__":
-    use_one_thread()
-    print_table(["ms per batch", "HER, 200k", "ours, 200k", "ours, 2M", "HER / ours", "2M / 200k"], map(row, TASKS))
+    th.set_num_threads(1)
+    report(table(["ms per batch", "HER, 200k", "ours, 200k", "ours, 2M", "HER / ours", "2M / 200k"], map(row, TASKS)))

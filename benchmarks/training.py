@@ -1,112 +1,129 @@
-"""Milliseconds per gradient step: our agents, SB3's TD3 with HER, d3rlpy, and TD3+BC's matrix products alone."""
+"""Milliseconds per gradient step on one core: our agents, their matrix products alone, SB3, SBX and d3rlpy."""
 
 import argparse
+import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch as th
-from common import BATCH_SIZE, NET_ARCH, TASKS, Contender, print_table, race, task_data, td3_with_her, timed, use_one_thread
+from common import OGBENCH, USUAL, Contender, Size, race, report, table, task_data, td3_with_her, timed
+from torch.fx.experimental.proxy_tensor import make_fx
 
-from sb3_rws import GoalDataset
+from sb3_rws import GoalDataset, OfflineAlgorithm
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.networks.products import linear, weight_gradient
+from sb3_rws.networks.products import has_bfloat16, linear
 
-PEERS = ("TD3BC", "ReBRAC", "IQL", "CRR")
-DEFAULT_ALGOS = [f"{name.lower()}{suffix}" for name in PEERS for suffix in ("", "_rws")]
-SB3, PRODUCTS = "SB3 TD3 with HER", "matrix products of TD3BC"
+COLUMNS = {"FetchPush": ("FetchPush", USUAL), "HandBlockZ": ("HandBlockZ", USUAL), "OGBench's size": ("FetchPush", OGBENCH)}
+SB3, SBX, D3RLPY, EAGER = "SB3's TD3 with HER", "SBX's TD3 with HER", "d3rlpy's TD3+BC", "TD3BC_RWS, not compiled"
 RATIOS = [
-    (SB3, "TD3BC_RWS"),
-    ("d3rlpy TD3BC", "TD3BC_RWS"),
-    ("TD3BC_RWS", PRODUCTS),
-    *((f"d3rlpy {name}", name) for name in PEERS[1:]),
-    *((f"{name}_RWS", name) for name in (*PEERS, "MCQ")),
+    ("TD3BC_RWS", "products of TD3BC"),
+    *((peer, "TD3BC_RWS") for peer in (SBX, SB3, D3RLPY)),
+    (SB3, EAGER),
+    ("TD3BC_RWS", "TD3BC"),
+    ("TD3BC_RWS", "TD3BC_RWS in bfloat16"),
+    ("GoFAR", "TD3BC"),
+    ("MCQ", "products of MCQ"),
 ]
 
 
-def matrix_products(n_inputs: int, n_actions: int) -> Contender:
-    """Every product of a TD3+BC step, by the library that our agents use, and nothing else."""
-    actor, critic = (
-        list(pairwise([size, *NET_ARCH, outputs])) for size, outputs in [(n_inputs, n_actions), (n_inputs + n_actions, 1)]
-    )
-
-    def products(forward: list[tuple[int, int]], to_weights: list[tuple[int, int]], to_inputs: list[tuple[int, int]]) -> list:
-        return [
-            *(partial(linear, th.randn(BATCH_SIZE, m), th.randn(n, m)) for m, n in forward),
-            *(partial(weight_gradient, th.randn(BATCH_SIZE, n), th.randn(BATCH_SIZE, m)) for m, n in to_weights),
-            *(partial(linear, th.randn(BATCH_SIZE, n), th.randn(n, m).T) for m, n in to_inputs),
-        ]
-
-    critic_step = products(actor + 4 * critic, 2 * critic, 2 * critic[1:])
-    actor_step = products(actor + critic, actor, actor[1:] + critic)
+def products_of(agent: OfflineAlgorithm) -> Contender:
+    """Every matrix product of an agent's uncompiled steps, with their shapes and layouts, and nothing else."""
+    agent.learn(agent.policy_delay)
+    batch, turns = agent.replay_buffer.stream.batch(0, agent.batch_size), []
+    for number in range(agent.policy_delay):
+        graph = make_fx(lambda _: agent.step(batch, agent.due_at(number)))(0).graph  # noqa: B023
+        nodes = [node for node in graph.nodes if node.target in (th.ops.aten.mm.default, th.ops.aten.addmm.default)]
+        shapes = [[factor.meta["val"] for factor in node.args[-2:]] for node in nodes]
+        turns.append([[th.empty_strided(one.shape, one.stride()).normal_() for one in pair] for pair in shapes])
 
     def work(steps: int) -> None:
         for step in range(steps):
-            for product in critic_step + actor_step * (step % 2):
-                product()
+            for left, right in turns[step % len(turns)]:
+                linear(left, right.t())
 
     return timed(work)
 
 
-@contextmanager
-def d3rlpy_contenders(python: Path | None, data: GoalDataset) -> Iterator[dict[str, Contender]]:
+def worker(stack: ExitStack, python: Path, script: str, *arguments: Any) -> Contender:
+    """A peer that needs an environment of its own."""
+    command = [python, Path(__file__).with_name(script), *map(str, arguments)]
+    process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True))
+
+    def ask(steps: int) -> float:
+        print("TD3BC", steps, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    return ask
+
+
+def for_d3rlpy(data: GoalDataset, path: Path) -> Path:
     """d3rlpy has no goals, so it sees the logged ones as part of the observation, and relabels nothing."""
-    if python is None:
-        yield {}
-        return
     rows = [np.hstack([e["observation"][:-1], e["achieved_goal"][:-1], e["desired_goal"]]) for e in data.episodes()]
-    timeouts = np.isin(np.arange(data.n_transitions), data.starts + data.lengths - 1)
-    with tempfile.TemporaryDirectory() as folder:
-        path, flags = Path(folder, "data.npz"), np.zeros(data.n_transitions)
-        np.savez(
-            path, observations=np.vstack(rows), actions=data["action"], rewards=flags - 1, terminals=flags, timeouts=timeouts
-        )
-        command = [python, Path(__file__).with_name("d3rlpy_worker.py"), path, *map(str, [BATCH_SIZE, *NET_ARCH])]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as worker:
-
-            def ask(name: str, steps: int) -> float:
-                print(name, steps, file=worker.stdin, flush=True)
-                return float(worker.stdout.readline())
-
-            yield {f"d3rlpy {name}": partial(ask, name) for name in PEERS}
+    timeouts, flags = np.isin(np.arange(data.n_transitions), data.starts + data.lengths - 1), np.zeros(data.n_transitions)
+    np.savez(path, observations=np.vstack(rows), actions=data["action"], rewards=flags - 1, terminals=flags, timeouts=timeouts)
+    return path
 
 
-def measure(task: str, arguments: argparse.Namespace) -> dict[str, float]:
+def measure(task: str, size: Size, arguments: argparse.Namespace) -> dict[str, float]:
     data, env = task_data(task), gym.make(task)
-    settings = {"dataset": data, "batch_size": BATCH_SIZE, "policy_kwargs": {"net_arch": NET_ARCH}, "device": "cpu", "seed": 0}
-    agents = [ALGORITHMS[name]("MultiInputPolicy", env, **settings) for name in arguments.algos]
-    contenders = {
-        type(agent).__name__: timed(partial(agent.learn, reset_num_timesteps=False, log_interval=None)) for agent in agents
+    shared = {
+        "dataset": data,
+        "batch_size": size.batch,
+        "policy_kwargs": {"net_arch": size.widths},
+        "device": "cpu",
+        "seed": 0,
     }
-    contenders[SB3] = timed(partial(td3_with_her(task, data).train, batch_size=BATCH_SIZE))
-    contenders[PRODUCTS] = matrix_products(agents[0].sizes.inputs, agents[0].sizes.actions)
-    with d3rlpy_contenders(arguments.d3rlpy_python, data) as peers:
-        return race(contenders | peers, arguments.steps, arguments.rounds)
+
+    def agent(name: str, **settings: Any) -> OfflineAlgorithm:
+        return ALGORITHMS[name]("MultiInputPolicy", env, **shared | settings)
+
+    def learning(name: str, **settings: Any) -> Callable[[int], float]:
+        return timed(partial(agent(name, **settings).learn, reset_num_timesteps=False, log_interval=None))
+
+    names = arguments.algos if size == USUAL else ["td3bc_rws"]
+    contenders = {ALGORITHMS[name].__name__: learning(name, compile=True) for name in names}
+    contenders[EAGER] = learning("td3bc_rws", compile=False)
+    if has_bfloat16():
+        contenders["TD3BC_RWS in bfloat16"] = learning("td3bc_rws", product_dtype="bfloat16")
+    for name in ["td3bc", *["mcq"] * ("mcq" in names)]:
+        contenders[f"products of {ALGORITHMS[name].__name__}"] = products_of(agent(name, compile=False))
+    contenders[SB3] = timed(partial(td3_with_her(task, data, size).train, batch_size=size.batch))
+    with ExitStack() as stack:
+        if arguments.sbx_python:
+            contenders[SBX] = worker(stack, arguments.sbx_python, "sbx_worker.py", task, size.batch, *size.widths)
+        if arguments.d3rlpy_python:
+            path = for_d3rlpy(data, Path(stack.enter_context(tempfile.TemporaryDirectory()), "data.npz"))
+            contenders[D3RLPY] = worker(stack, arguments.d3rlpy_python, "d3rlpy_worker.py", path, size.batch, *size.widths)
+        return race(contenders, arguments.steps if size == USUAL else max(arguments.steps // 16, 2), arguments.rounds)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sbx-python", type=Path, help="a Python that has SBX and sb3-rws (default: leave SBX out)")
     parser.add_argument("--d3rlpy-python", type=Path, help="a Python that has d3rlpy (default: leave d3rlpy out)")
-    parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=DEFAULT_ALGOS, metavar="NAME")
-    parser.add_argument("--tasks", nargs="+", default=TASKS)
-    parser.add_argument("--steps", type=int, default=64, help="per turn")
-    parser.add_argument("--rounds", type=int, default=10)
-    parser.add_argument("--no-onednn", action="store_true", help="multiply with the library that the peers use")
+    parser.add_argument(
+        "--algos", nargs="+", choices=ALGORITHMS, default=["td3bc", "td3bc_rws", "gofar", "mcq"], metavar="NAME"
+    )
+    parser.add_argument("--columns", nargs="+", choices=COLUMNS, default=list(COLUMNS))
+    parser.add_argument("--steps", type=int, default=64, help="per turn; a sixteenth of that at OGBench's size")
+    parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
-    th.backends.mkldnn.enabled = not arguments.no_onednn
-    use_one_thread()
-    columns = [measure(task, arguments) for task in arguments.tasks]
-    print_table(["ms per step", *arguments.tasks], ([name, *(f"{ms[name]:.1f}" for ms in columns)] for name in columns[0]))
-    ratios = [(over, under) for over, under in RATIOS if {over, under} <= columns[0].keys()]
-    print_table(
-        ["ratio of times", *arguments.tasks],
-        ([f"{over} / {under}", *(f"{ms[over] / ms[under]:.2f}" for ms in columns)] for over, under in ratios),
+    th.set_num_threads(1)
+    if hasattr(os, "sched_setaffinity"):  # JAX has no other way to be kept to one core
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    columns = [measure(*COLUMNS[name], arguments) for name in arguments.columns]
+    times = {name: [f"{ms[name]:.1f}" if name in ms else "" for ms in columns] for one in columns for name in one}
+    ratios = {f"{a} / {b}": [f"{ms[a] / ms[b]:.2f}" if {a, b} <= ms.keys() else "" for ms in columns] for a, b in RATIOS}
+    report(
+        table(["ms per step", *arguments.columns], ([name, *cells] for name, cells in times.items())),
+        table(["ratio of times", *arguments.columns], ([name, *cells] for name, cells in ratios.items() if any(cells))),
     )
 
 

@@ -28,3 +28,9 @@ HandEggRotate: *harder_hand
 HandManipulateBlockRotateParallel-v1: *harder_hand
 HandManipulateBlockRotateXYZ-v1: *harder_hand
 HandManipulateEggRotate-v1: *harder_hand
+
+"pointmaze-*":
+  <<: *default
+  n_timesteps: 10000
+  alpha: 1.0
+  planning: true

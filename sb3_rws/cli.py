@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from gymnasium.error import Error as GymnasiumError
 
 from sb3_rws import __version__
-from sb3_rws.commands import datasets, experiments
+from sb3_rws.commands import datasets, experiments, models
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,6 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     datasets.add_commands(commands.add_parser)
     experiments.add_commands(commands.add_parser)
+    models.add_commands(commands.add_parser)
     arguments = parser.parse_args(argv)
     try:
         with warnings.catch_warnings():

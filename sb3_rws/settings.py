@@ -50,6 +50,7 @@ Probability = Annotated[float, _number(lambda value: 0 <= value <= 1, "a number 
 Fraction = Annotated[float, _number(lambda value: 0 < value < 1, "a number between 0 and 1, both excluded")]
 Count = Annotated[int, Rule(_is_count, "a whole number of at least 1")]
 Flag = Annotated[bool, Rule(lambda value: isinstance(value, bool), "True or False")]
+FlagOrAuto = Annotated[bool | str, Rule(lambda value: isinstance(value, bool) or value == "auto", "True, False or 'auto'")]
 Widths = Annotated[
     Sequence[int], Rule(lambda value: isinstance(value, list | tuple) and all(map(_is_count, value)), "a list of layer widths")
 ]

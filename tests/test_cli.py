@@ -68,7 +68,7 @@ def test_a_mistake_is_one_line(cli, arguments, message):
     assert re.fullmatch(f"error: .*{message}.*\n", output)
 
 
-@pytest.mark.parametrize("command", ["collect", "info", "convert", "evaluate", "sweep", "report", "train-expert"])
+@pytest.mark.parametrize("command", ["collect", "info", "convert", "evaluate", "sweep", "report", "train-expert", "plan"])
 def test_help_has_an_example(cli, capsys, command):
     with pytest.raises(SystemExit, match="0"):
         cli(command, "--help")

@@ -25,7 +25,8 @@ from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.policies.flat import GoalPolicy
 from sb3_rws.policies.planner import Planner
 from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL, RWSReplayBuffer
-from sb3_rws.settings import Flag, Rule
+from sb3_rws.sampling.focus import lasting_columns
+from sb3_rws.settings import Before, Flag, FlagOrAuto, Rule
 from sb3_rws.weightings.base import Sizes, Weighting
 
 _WEIGHTING_CLASS = Rule(
@@ -58,6 +59,8 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     :param n_steps: The length of the returns that values learn from.
     :param chunk_size: The actor gives so many actions at once, and ``predict`` plays them out.
     :param terminate_at_goal: Treat reaching the goal as the end of the episode.
+    :param focus_goals: Aim only at the columns of a goal that stay put in the data, such as an object's position.
+        With ``"auto"``, it does where there is no goal test.
     :param clip_actions: Clip logged actions to the env's bounds, where otherwise they are an error.
     :param planning: Send the policy from waypoint to waypoint, along a graph over the data. With ``"classifier"``,
         RWS's classifier judges the edges.
@@ -74,6 +77,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     """
 
     clip_actions: Flag = False
+    focus_goals: Annotated[FlagOrAuto, Before("auto")] = "auto"
     weighting_class: Annotated[type[Weighting] | None, _WEIGHTING_CLASS] = None
     weighting_kwargs: Annotated[Mapping[str, Any] | None, _OPTIONAL_DICT] = None
 
@@ -82,6 +86,9 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     #: The same for ``weighting_kwargs``.
     weighting_defaults: ClassVar[dict[str, Any]] = {}
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MultiInputPolicy": GoalPolicy, "MlpPolicy": GoalPolicy}
+
+    #: The columns of a goal that the agent aims at, if ``focus_goals`` chose them.
+    focus: list[int] | None = None
 
     policy: GoalPolicy
     observation_space: spaces.Dict
@@ -141,7 +148,17 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         self._stream_seed: int | None = None
         if _init_setup_model:
             self._setup_model()
-            self._buffer().fit_encoder()
+            self._fit_inputs()
+
+    def _fit_inputs(self) -> None:
+        buffer = self._buffer()
+        buffer.fit_encoder()
+        if self.focus_goals is True or (self.focus_goals == "auto" and not self._has_goal_test):
+            is_kept = lasting_columns(buffer.dataset)
+            self.policy.encoder.ignore_goal_columns(th.as_tensor(~is_kept, device=self.device))
+            self.focus = np.flatnonzero(is_kept).tolist()
+            if self.verbose and not is_kept.all():
+                print(f"Aiming only at the goal's columns {self.focus}, which stay put and which episodes change.")
 
     def build_networks(self) -> dict[str, nn.Module]:
         """Networks and state beyond the actor and critic. They are found in ``self.auxiliary``, and saved."""

@@ -18,13 +18,12 @@ from sb3_rws.core.step import Learner
 from sb3_rws.core.threads import threads_for
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
-from sb3_rws.settings import Before, Count, Rule, one_of
+from sb3_rws.settings import Before, Count, FlagOrAuto, one_of
 
 # Reading a loss makes the host wait for a GPU, so there it is done only now and then.
 GPU_CHECK_INTERVAL = 100
 #: From so many steps, compiling pays.
 LONG_RUN = 10_000
-_TRUE_FALSE_OR_AUTO = Rule(lambda value: isinstance(value, bool) or value == "auto", "True, False or 'auto'")
 
 
 class TrainingDivergedError(ValueError):
@@ -35,7 +34,7 @@ class OfflineLoop(Learner, OffPolicyAlgorithm):
     """Counts gradient steps as timesteps, and drives the callbacks and the logger by them."""
 
     batch_size: Count = 256
-    compile: Annotated[bool | str, _TRUE_FALSE_OR_AUTO] = "auto"
+    compile: FlagOrAuto = "auto"
     product_dtype: Annotated[str, one_of("float32", "bfloat16"), Before("float32")] = "float32"
 
     #: Once compiled, a model stays so, which keeps a resumed run exact.

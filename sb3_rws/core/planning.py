@@ -26,7 +26,7 @@ class Planning(OfflineLoop):
 
     #: The arrays of the planner, and what they were made with.
     graph: dict[str, np.ndarray] | None = None
-    _graph_made_with: tuple[int, bool | str] | None = None
+    _graph_made_with: list[Any] | None = None
     _data_graph: Any = None
 
     def value(self, observations: TensorDict) -> th.Tensor:
@@ -68,10 +68,10 @@ class Planning(OfflineLoop):
         if not self.planning:
             self.policy.planner = None
             return
-        if self._n_updates and self._graph_made_with != (self._n_updates, self.planning):
+        if self._n_updates and self._graph_made_with != [self._n_updates, self.planning]:
             self.graph, self._graph_made_with, self.policy.planner = (
                 self._priced_graph(),
-                (self._n_updates, self.planning),
+                [self._n_updates, self.planning],
                 None,
             )
         if self.policy.planner is None and self.graph is not None:

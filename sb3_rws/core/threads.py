@@ -45,16 +45,19 @@ def _stop_spinning(n_threads: int) -> None:
 @contextmanager
 def threads_for(work: int) -> Iterator[None]:
     """Set torch's threads for a while, unless the user has. The choice never depends on timing."""
-    if getattr(_chosen, "is_set", False) or _user_has_chosen():
+    if getattr(_chosen, "is_set", False):
         yield
         return
-    before, wanted = th.get_num_threads(), max(min(work // WORK_PER_THREAD, _own_cores()), 1)
-    if wanted > 1:
-        _stop_spinning(wanted)
-    th.set_num_threads(wanted)
+    before = wanted = th.get_num_threads()
+    if not _user_has_chosen():
+        wanted = max(min(work // WORK_PER_THREAD, _own_cores()), 1)
+        if wanted > 1:
+            _stop_spinning(wanted)
+        th.set_num_threads(wanted)
     _chosen.is_set = True
     try:
         yield
     finally:
         _chosen.is_set = False
-        th.set_num_threads(before)
+        if wanted != before:
+            th.set_num_threads(before)

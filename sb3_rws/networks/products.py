@@ -12,6 +12,11 @@ PREFER_ONEDNN = "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_vp2inters
 ONEDNN_MIN_WORK = 2**21
 
 
+def has_bfloat16() -> bool:
+    """Whether this CPU multiplies in bfloat16 by itself."""
+    return any(_CPU.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
+
+
 def suits_onednn(inputs: th.Tensor, weight: th.Tensor) -> bool:
     """Whether :func:`by_onednn` is the faster way to multiply these."""
     is_large = PREFER_ONEDNN and inputs.numel() * len(weight) >= ONEDNN_MIN_WORK

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import cdist
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.policies.graph import DataGraph
+from sb3_rws.policies.graph import COVER, DataGraph, nearest_nodes
 
 #: For rows of states and rows of goals in the dataset, a number that is higher the nearer the goal is.
 Judge = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -17,9 +18,9 @@ PAIRS_PER_GAP = 400
 N_NODE_PAIRS = 30_000
 #: A value is a false shortcut if the data's route takes over so many times the steps that it promises.
 DETOUR = 2.0
-MAX_FALSE_SHARE = 0.02
-#: An edge that the values put out of reach, or a coin toss, is worth about so many steps of detour.
-LAST_RESORT = 1000.0
+MAX_FAULTY_SHARE = 0.01
+#: Avoiding a coin toss is worth about so many steps of detour.
+LAST_RESORT = 10_000.0
 
 
 def priced(
@@ -34,29 +35,43 @@ def priced(
 
     starts, ends = rng.choice(len(rows), (2, N_NODE_PAIRS), p=graph.visits / graph.visits.sum())
     promised = steps_between(starts, ends)
+    taken = dijkstra(csr_array((graph.steps, graph.edges.T), shape=(len(rows),) * 2))[starts, ends]
+    nodes, learned = dataset["achieved_goal"][rows], steps_between(*graph.edges.T)
     if classifier is None:
-        taken = dijkstra(csr_array((graph.steps, graph.edges.T), shape=(len(rows),) * 2))[starts, ends]
-        reach = _longest_trusted(gaps, promised, taken > DETOUR * promised + 2 * graph.radius + gaps[-1] / 4)
-        is_within_reach = (learned := steps_between(*graph.edges.T)) <= reach
+        trusted = _longest_without(taken > DETOUR * promised + 2 * graph.radius + gaps[-1] / 4, promised, gaps)
+        is_within_reach = learned <= trusted
     else:
-        reach = _longest_trusted(gaps, promised, classifier(rows[starts], rows[ends]) < 0.5)
-        learned, is_within_reach = steps_between(*graph.edges.T), classifier(*rows[graph.edges.T]) >= 0.5
-    costs = np.maximum(graph.steps, np.minimum(learned, gaps[-1])) + gaps[-1] * ~is_within_reach
-
-    origins, _, counts = graph.leaps.T
-    totals = np.bincount(origins, counts, len(rows))
-    chances = counts / (totals[origins] + 1)
-    costs += LAST_RESORT * (totals / graph.visits.clip(min=1))[graph.edges[:, 0]]  # walking on from there may leap too
+        trusted = _longest_without(classifier(rows[starts], rows[ends]) < 0.5, promised, gaps)
+        is_within_reach = classifier(*rows[graph.edges.T]) >= 0.5
+    midway_offsets = nearest_nodes((nodes[starts] + nodes[ends]) / 2, nodes, graph.scale)[1]
+    reach = min(trusted, _longest_without(midway_offsets > COVER * graph.radius + 1, taken, gaps))
+    reach, distances = max(reach, 3 * graph.radius), cdist(nodes * graph.scale, nodes * graph.scale)
+    # The policy knows least, and catches on corners, where few nodes are around and few episodes have passed.
+    company = (distances <= max(reach / 3, 4 * graph.radius)).sum(axis=1)
+    wariness = (np.quantile(company, 0.9) / company[graph.edges].min(axis=1)).clip(min=1) ** 3
+    wariness *= 1 + np.sqrt(np.median(graph.counts) / graph.counts)
+    costs = wariness * np.maximum(graph.steps, np.minimum(learned, gaps[-1])) + gaps[-1] * ~is_within_reach
+    leap_shares, chances = _chances_of_leaps(graph, distances)
+    costs += LAST_RESORT * leap_shares[graph.edges].max(axis=1)  # walking on from there may leap too
     return {
-        "nodes": dataset["achieved_goal"][rows],
+        "nodes": nodes,
         "scale": graph.scale,
         "radius": np.array(graph.radius),
-        "reach": np.array(max(reach, 3 * graph.radius)),
+        "reach": np.array(reach),
         "edges": np.vstack([graph.edges, graph.leaps[:, :2]]).astype(np.int32),
         "costs": np.append(costs, 1 - LAST_RESORT * np.log(chances)).astype(np.float32),
         "steps": np.append(graph.steps, np.zeros(len(chances))).astype(np.float32),
         "run_ups": graph.run_ups,
     }
+
+
+def _chances_of_leaps(graph: DataGraph, distances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each node's visits that end in a leap, and how often a leap from about there lands about where each did."""
+    origins, landings, counts = graph.leaps.T
+    is_near = distances <= 4 * graph.radius
+    same_origin = is_near[np.ix_(origins, origins)]
+    chances = (same_origin & is_near[np.ix_(landings, landings)]) @ counts / (same_origin @ counts + 1)
+    return np.bincount(origins, counts, len(distances)) / graph.visits.clip(min=1), chances
 
 
 def _calibration(
@@ -73,6 +88,7 @@ def _calibration(
     return gaps, np.minimum.accumulate(levels)
 
 
-def _longest_trusted(gaps: np.ndarray, promised: np.ndarray, is_false: np.ndarray) -> float:
-    is_trusted = [is_false[promised <= gap].sum() <= MAX_FALSE_SHARE * (promised <= gap).sum() for gap in gaps]
-    return float(gaps[is_trusted].max(initial=gaps[0]))
+def _longest_without(is_faulty: np.ndarray, steps: np.ndarray, gaps: np.ndarray) -> float:
+    """The longest gap such that hardly any pair of that many steps or fewer is faulty."""
+    is_sound = [is_faulty[steps <= gap].sum() <= MAX_FAULTY_SHARE * (steps <= gap).sum() for gap in gaps]
+    return float(gaps[is_sound].max(initial=gaps[0]))

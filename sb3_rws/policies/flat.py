@@ -15,7 +15,7 @@ from torch import nn
 from sb3_rws.networks.actors import ACTORS
 from sb3_rws.networks.critic import Critic
 from sb3_rws.networks.optimizers import QuickAdam
-from sb3_rws.policies.chunks import State, next_of_chunks
+from sb3_rws.policies.memory import Memory
 from sb3_rws.policies.planner import Planner
 from sb3_rws.sampling.inputs import InputEncoder
 
@@ -106,45 +106,39 @@ class GoalPolicy(BasePolicy):
         """Actions in [-1, 1]."""
         return self._predict(observation, deterministic)
 
+    @th.no_grad()
     def predict(
         self,
         observation: Any,
-        state: State | None = None,
+        state: tuple[np.ndarray, ...] | None = None,
         episode_start: np.ndarray | None = None,
         deterministic: bool = False,
-    ) -> tuple[np.ndarray, State | None]:
-        """As in SB3. ``state`` carries the rest of a chunk of actions; without it, every step starts a new chunk."""
+    ) -> tuple[np.ndarray, tuple[np.ndarray, ...] | None]:
+        """As in SB3. Without ``state``, every step starts a new chunk, and the planner cannot tell that it is stuck."""
         if self.chunk_size == 1 and self.planner is None:
             return super().predict(observation, state, episode_start, deterministic)
         self.set_training_mode(False)
-        observations, is_batch = self.obs_to_tensor(observation)
-
-        @th.no_grad()
-        def new_chunks() -> np.ndarray:
-            chunks = self._chunks(observations, deterministic).cpu().numpy()
-            return self.unscale_action(chunks.reshape(-1, self.chunk_size, *self.action_space.shape))  # type: ignore[misc]
-
-        goals = cast(TensorDict, observations)["desired_goal"].flatten(1).cpu().numpy()
-        actions, state = next_of_chunks(state, episode_start, goals, new_chunks)
-        return actions if is_batch else actions[0], state
+        tensors, is_batch = cast(tuple[TensorDict, bool], self.obs_to_tensor(observation))
+        achieved, desired = (tensors[key].flatten(1).cpu().numpy() for key in ("achieved_goal", "desired_goal"))
+        memory = Memory.of(state, episode_start, desired, (self.chunk_size, *cast(spaces.Box, self.action_space).shape))
+        if self.planner is not None:
+            waypoints = np.array(list(map(self.planner.waypoint, achieved, desired, memory.progress)))
+            tensors["desired_goal"] = th.as_tensor(waypoints, device=tensors["desired_goal"].device)
+        if (is_spent := memory.played == self.chunk_size).any():
+            chunks = self._chunks(tensors, deterministic).cpu().numpy().reshape(memory.chunks.shape)
+            memory.chunks[is_spent], memory.played[is_spent] = self.unscale_action(chunks[is_spent]), 0
+        actions = memory.chunks[np.arange(len(desired)), memory.played]
+        return actions if is_batch else actions[0], memory._replace(played=memory.played + 1)
 
     def _predict(self, observation: PyTorchObs, deterministic: bool = False) -> th.Tensor:
         chunks = self._chunks(observation, deterministic)
         return chunks if self.chunk_size == 1 else chunks[:, : self.n_actions // self.chunk_size]
 
     def _chunks(self, observation: PyTorchObs, deterministic: bool) -> th.Tensor:
-        if self.planner is not None:
-            observation = self._with_waypoints(cast(TensorDict, observation), self.planner)
         inputs = self.encoder(observation)
         if deterministic:
             return self.actor(inputs)
         return self.actor.sample(inputs, th.randn(len(inputs), self.n_actions, device=inputs.device))
-
-    @staticmethod
-    def _with_waypoints(observations: TensorDict, planner: Planner) -> TensorDict:
-        achieved, desired = (observations[key].flatten(1).cpu().numpy() for key in ("achieved_goal", "desired_goal"))
-        waypoints = np.array(list(map(planner.waypoint, achieved, desired)))
-        return observations | {"desired_goal": th.as_tensor(waypoints, device=observations["desired_goal"].device)}
 
     def set_training_mode(self, mode: bool) -> None:
         if mode != self.training:  # predict() asks at every step, and walking the modules costs more than the actor

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-#: A goal further than so many radii from every node lies outside the data.
-COVER = 1.25
+from sb3_rws.policies.graph import COVER
+
+#: An agent that has come no nearer for as many steps as the reach gets these shares of it in turn.
+SHARES_WHEN_STUCK = (1.0, 0.5, 2.0, 0.2)
 
 
 class Plan(NamedTuple):
@@ -34,7 +36,8 @@ class Planner:
         self._steps = dict(zip(map(tuple, edges.tolist()), graph["steps"].tolist(), strict=True))
         backwards = csr_array((graph["costs"], edges.T[::-1]), shape=(len(self.nodes),) * 2)
         #: By target and node: the next node, or a negative number.
-        self._next = dijkstra(backwards, return_predecessors=True)[1]
+        self._next: np.ndarray
+        self._costs_to_go, self._next = dijkstra(backwards, return_predecessors=True)
 
     def plan(self, achieved: np.ndarray, desired: np.ndarray) -> Plan:
         """The whole way."""
@@ -43,7 +46,7 @@ class Planner:
             return Plan(False, np.empty((0, len(desired)), self.nodes.dtype), np.inf)
         (node, target), waypoints, steps = ends, [], 0.0
         while node != target:
-            node, length = self._ahead(node, target)
+            node, length = self._ahead(node, target, self.reach)
             waypoints.append(self.nodes[node])
             steps += max(length, 1)
         return Plan(True, np.array([*waypoints[:-1], desired], self.nodes.dtype), steps)
@@ -57,22 +60,33 @@ class Planner:
             node = self._next[target, node]
         return self.nodes[route]
 
-    def waypoint(self, achieved: np.ndarray, desired: np.ndarray) -> np.ndarray:
-        """The goal to give the policy now. It is the real one if that is within reach, or if there is no route."""
+    def waypoint(self, achieved: np.ndarray, desired: np.ndarray, progress: np.ndarray) -> np.ndarray:
+        """
+        The goal to give the policy now. It is the real one if that is within reach, or if there is no route.
+
+        :param progress: The least cost to go so far, and the calls since. It is updated in place.
+        """
         if (ends := self._ends(achieved, desired)) is None:
             return desired
-        node, length = self._ahead(*ends)
-        if length == 0 and node != ends[0]:
-            return self.graph["run_ups"][ends[0]]
-        return desired if node == ends[1] else self.nodes[node]
+        start, target = ends
+        node, length = self._ahead(start, target, self.reach)
+        if node == target and (length or start == target):
+            return desired
+        to_go = self._costs_to_go[target, start]
+        progress[:] = (to_go, 0) if to_go < progress[0] else (progress[0], progress[1] + 1)
+        if progress[1] >= len(SHARES_WHEN_STUCK) * self.reach:  # it may have been pushed far back
+            progress[:] = to_go, 0
+        if progress[1] >= self.reach:
+            node, length = self._ahead(start, target, SHARES_WHEN_STUCK[int(progress[1] // self.reach)] * self.reach)
+        return self.nodes[node] if length else self.graph["run_ups"][start]
 
-    def _ahead(self, node: int, target: int) -> tuple[int, float]:
+    def _ahead(self, node: int, target: int, reach: float) -> tuple[int, float]:
         """The furthest node of the route that is within reach, and the steps to it. A leap, of 0 steps, stands alone."""
         length, following = 0.0, self._next[target]
         while node != target:
             after = int(following[node])
             steps = self._steps[node, after]
-            if length and (steps == 0 or length + steps > self.reach):
+            if length and (steps == 0 or length + steps > reach):
                 break
             node, length = after, length + steps
             if steps == 0:

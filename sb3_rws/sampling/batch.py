@@ -1,6 +1,6 @@
 """What losses and weightings see."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -113,6 +113,23 @@ class Batch(ReleasedMembers):
         states = {name: {key: change(value) for key, value in vars(self)[name].items()} for name in ("states", "next_states")}
         views = {name: view.map(change, **others) for name, view in self.views.items()}
         return Batch(**vars(self) | columns | states | {"views": views, "q_values": None, "shared": None} | others)
+
+    def split(self, size: int, numbers: th.Tensor) -> list["Batch"]:
+        """Batches of ``size`` rows, with these numbers. It costs a fraction of a slice for each."""
+
+        def dicts(parts: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+            return [dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True)] or [{}] * len(numbers)
+
+        def columns(whole: Mapping[str, Any]) -> dict[str, Sequence[Any]]:
+            return {name: one.unsafe_split(size) for name, one in whole.items() if isinstance(one, th.Tensor) and one.dim()}
+
+        parts = columns(vars(self)) | {name: dicts(columns(vars(self)[name])) for name in ("states", "next_states")}
+        parts["views"] = dicts({name: view.split(size, numbers) for name, view in self.views.items()})
+        parts["draw"] = list(map(Draw, *(rows.reshape(-1, size) for rows in self.draw)))
+        batches = [object.__new__(Batch) for _ in range(len(numbers))]
+        for batch, own in zip(batches, dicts(parts | {"number": numbers.unbind()}), strict=True):
+            vars(batch).update(vars(self), **own)
+        return batches
 
     def __getitem__(self, rows: slice | np.ndarray | th.Tensor | Part) -> "Batch":
         if isinstance(rows, Part):

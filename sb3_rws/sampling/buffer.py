@@ -23,6 +23,7 @@ from sb3_rws.sampling.table import TransitionTable
 
 PICKLE_VERSION = 1
 ROWS_FOR_STATISTICS = 32_768
+_NOT_IN_SAMPLES = ("next_actions", "has_next_action", "is_reached", "is_random", "steps_to_goal", "episodes")
 VEC_NORMALIZE_REFUSAL = (
     "VecNormalize is not supported: its statistics come from stepping the env, which offline training never does. "
     "Remove it (normalize: false in the Zoo); the agents standardise their inputs themselves."
@@ -121,15 +122,17 @@ class RWSReplayBuffer(DictReplayBuffer):
         self._start_streams()
 
     def _start_streams(self) -> None:
+        self._view = GoalView(**vars(self.mix))  # a buffer of version 1 has a plain mix
         #: What an agent trains on.
         self.stream = BatchStream(self.table, self.mix, self.seed, self._views_for)
         # Looking at samples must not change that.
-        self._sample_stream = BatchStream(self.table, self.mix, self.seed + 2**31, self._views_for)
+        unused = () if self.weighting else _NOT_IN_SAMPLES
+        self._sample_stream = BatchStream(self.table, self.mix, self.seed + 2**31, self._views_for, unused)
 
     def _views_for(self, kinds: np.ndarray) -> Mapping[str, GoalView]:
         if self.weighting is None:
             return self.other_views
-        return {**self.other_views, **self.weighting.goal_views(GoalView(**vars(self.mix)), kinds)}
+        return {**self.other_views, **self.weighting.goal_views(self._view, kinds)}
 
     def fit_encoder(self) -> None:
         """Standardise by a fixed sample, so that every agent and seed sees the same inputs."""
@@ -205,5 +208,5 @@ class RWSReplayBuffer(DictReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         # The reward function, the encoder and the weighting belong to the env and the agent.
-        theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_sample_stream"}
+        theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream"}
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}

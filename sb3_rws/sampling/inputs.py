@@ -74,6 +74,13 @@ class InputEncoder(nn.Module):
             matches = (states == column[:, None]).all(dim=0).nonzero()
             self.goal_columns[index] = matches[0, 0] if len(matches) else -1
 
+    def ignore_goal_columns(self, is_ignored: th.Tensor) -> None:
+        """From now on, those columns of the desired goal change no input."""
+        if self.goal_input == "rotation":
+            return
+        n_parts = 2 if self.goal_input == "difference" else 1
+        self.scale[-n_parts * len(is_ignored) :][is_ignored.repeat(n_parts)] = 0
+
 
 def precise_mean(values: th.Tensor) -> th.Tensor:
     """Each column's mean, summed in float64 on the CPU, since not every GPU has that type."""

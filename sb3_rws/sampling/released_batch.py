@@ -34,6 +34,11 @@ def once_per_batch(method: Callable[[Any, Any], Value]) -> Callable[[Any, Any], 
     return remembering
 
 
+def _kept(compute: Callable[[Any], Any]) -> Any:
+    remembering = once_per_batch(lambda _, batch: compute(batch))
+    return property(lambda batch: remembering(None, batch))
+
+
 class _AlsoFromADraw(type):
     def __call__(cls, table: Any = None, draw: Any = None, cut_from: Any = None, **columns: Any) -> Any:
         if columns:
@@ -56,18 +61,15 @@ class ReleasedMembers(metaclass=_AlsoFromADraw):
     def reached(self: Any) -> np.ndarray:
         return self.is_reached[:, 0].cpu().numpy()
 
-    @property
-    @once_per_batch
+    @_kept
     def first_inputs(self: Any) -> th.Tensor:
         return self.table.batch(self.draw, GoalView(from_first_state=True), self.goals).joined(self.table.encode).inputs
 
-    @property
-    @once_per_batch
+    @_kept
     def hindsight(self) -> Any:
         return self._of_kind(HINDSIGHT)
 
-    @property
-    @once_per_batch
+    @_kept
     def unlabeled(self) -> Any:
         return self._of_kind(RANDOM)
 

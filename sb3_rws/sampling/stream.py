@@ -1,8 +1,8 @@
 """A reproducible sequence of batches."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
@@ -20,19 +20,24 @@ ViewsFor = Callable[[np.ndarray], Mapping[str, GoalView]]
 class _Block(NamedTuple):
     key: tuple[int, int]
     lots: Lots
-    rows: Batch
+    batches: list[Batch]
 
 
 class BatchStream:
     """
     Batch number k depends only on the seed, k and the size, so a step count is all the state that a resume needs.
     The rows of many batches are gathered at once, which costs less than each by itself.
+
+    :param unused: Columns to leave out, as None.
     """
 
-    def __init__(self, table: TransitionTable, mix: GoalMix, seed: int, views_for: ViewsFor = lambda _: {}) -> None:
+    def __init__(
+        self, table: TransitionTable, mix: GoalMix, seed: int, views_for: ViewsFor = lambda _: {}, unused: Iterable[str] = ()
+    ) -> None:
         self.table, self.mix, self.seed, self.views_for = table, GoalView(**vars(mix)), seed, views_for
         #: The views that most batches have.
         self.usual_views = views_for(table.sampler.uniform(np.random.default_rng(0), BLOCK_ROWS, mix).kinds)
+        self._unused: dict[str, Any] = dict.fromkeys(unused)
         self._block: _Block | None = None
 
     def batch(self, number: int, size: int) -> Batch:
@@ -43,10 +48,14 @@ class BatchStream:
         block_number, position = divmod(number, per_block)
         if self._block is None or self._block.key != (block_number, size):
             lots = self.table.sampler.lots(np.random.default_rng([self.seed, block_number, size]), per_block * size)
-            self._block = _Block((block_number, size), lots, self.table.batch_with_views(lots, self.mix, self.usual_views))
-        rows = slice(position * size, (position + 1) * size)
-        batch = self._block.rows[rows]
-        if (views := self.views_for(batch.draw.kinds)) != self.usual_views:
-            batch = self.table.batch_with_views(Lots._make(values[rows] for values in self._block.lots), self.mix, views)
+            self._block = _Block((block_number, size), lots, self._batches(lots, self.usual_views, number - position, size))
+        batch = self._block.batches[position]
+        if (views := self.views_for(batch.draw.kinds)).keys() != self.usual_views.keys():
+            lots = Lots._make(values.reshape(-1, size)[position] for values in self._block.lots)
+            (batch,) = self._batches(lots, views, number, size)
         self.table.generator.manual_seed(self.seed + number)
-        return replace(batch, number=th.full((), number, device=self.table.device))
+        return batch
+
+    def _batches(self, lots: Lots, views: Mapping[str, GoalView], first_number: int, size: int) -> list[Batch]:
+        numbers = first_number + th.arange(len(lots.transitions) // size, device=self.table.device)
+        return replace(self.table.batch_with_views(lots, self.mix, views), **self._unused).split(size, numbers)

@@ -58,7 +58,8 @@ class TransitionTable:
 
     def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
         """:param goals: In place of the drawn ones."""
-        goals, goal_rows = self.goals(draw) if goals is None else goals, self.goal_rows(draw)
+        goal_rows = self.goal_rows(draw)
+        goals = self.goals(draw, goal_rows) if goals is None else goals
         if view.from_first_state:
             draw = draw._replace(transitions=self.dataset.starts[draw.episodes])
         states = draw.states
@@ -106,12 +107,14 @@ class TransitionTable:
 
     def goal_rows(self, draw: Draw) -> np.ndarray:
         """The state that is each transition's goal. For a logged goal, it is the episode's last."""
-        candidates = {HINDSIGHT: draw.future_states, LOGGED: self.sampler.last_states[draw.episodes], CURRENT: draw.states}
-        return np.select([draw.kinds == kind for kind in candidates], list(candidates.values()), draw.random_states)
+        rows = np.where(draw.kinds == HINDSIGHT, draw.future_states, draw.random_states)
+        logged, current = (np.flatnonzero(draw.kinds == kind) for kind in (LOGGED, CURRENT))
+        rows[logged], rows[current] = self.sampler.last_states[draw.episodes[logged]], draw.states[current]
+        return rows
 
-    def goals(self, draw: Draw) -> np.ndarray:
+    def goals(self, draw: Draw, rows: np.ndarray | None = None) -> np.ndarray:
         """The goal of the chosen kind for each transition."""
-        goals = self.rows("achieved_goal", self.goal_rows(draw))
+        goals = self.rows("achieved_goal", self.goal_rows(draw) if rows is None else rows)
         if "desired_goal" in self.dataset:
             logged = np.flatnonzero(draw.kinds == LOGGED)
             goals[logged] = self.rows("desired_goal", draw.transitions[logged])

@@ -64,25 +64,31 @@ class GoFARWeighting(Weighting):
         goals = [batch.observations[key].flatten(1) for key in (first, "desired_goal")]
         return th.cat([(goal - self.goal_mean) * self.goal_scale for goal in goals], dim=1).clamp(-CLIP, CLIP)
 
-    def discriminator_loss(self, batch: Batch) -> th.Tensor:
+    def reward(self, batch: Batch) -> th.Tensor:
+        """R: the discriminator's logit for the logged state."""
+        return self.discriminator(self._pairs(batch, "achieved_goal"))
+
+    def discriminator_loss(self, batch: Batch, reward: th.Tensor | None = None) -> th.Tensor:
         at_goal, logged = self._pairs(batch, "desired_goal"), self._pairs(batch, "achieved_goal")
-        cross_entropy = F.softplus(-self.discriminator(at_goal)).mean() + F.softplus(self.discriminator(logged)).mean()
+        reward = self.reward(batch) if reward is None else reward
+        cross_entropy = F.softplus(-self.discriminator(at_goal)).mean() + F.softplus(reward).mean()
         between = th.lerp(logged, at_goal, batch.uniform(len(batch), 1)).requires_grad_()
         (slope,) = th.autograd.grad(self.discriminator(between).sum(), between, create_graph=True)
         return cross_entropy + self.gradient_penalty * (slope.norm(dim=1) - 1).square().mean()
 
     @th.no_grad()
-    def backed_up_value(self, batch: Batch) -> th.Tensor:
+    def backed_up_value(self, batch: Batch, reward: th.Tensor | None = None) -> th.Tensor:
         """``R + gamma V(s', g)``, which is GoFAR's Q-value."""
-        reward = self.discriminator(self._pairs(batch, "achieved_goal"))
+        reward = self.reward(batch) if reward is None else reward
         return reward + self.gamma**batch.n_steps * (1 - batch.dones) * self.value_target(batch.next_inputs)
 
-    def value_loss(self, batch: Batch) -> th.Tensor:
-        advantage = self.backed_up_value(batch) - self.value(batch.inputs)
+    def value_loss(self, batch: Batch, reward: th.Tensor | None = None) -> th.Tensor:
+        advantage = self.backed_up_value(batch, reward) - self.value(batch.inputs)
         return (1 - self.gamma) * self.value(batch.views["first"].inputs).mean() + (advantage + 1).square().mean()
 
     def loss(self, batch: Batch, q: QFunction) -> th.Tensor:
-        return self.discriminator_loss(batch) + self.value_loss(batch)
+        reward = self.reward(batch)
+        return self.discriminator_loss(batch, reward) + self.value_loss(batch, reward)
 
     def update(self, batch: Batch, q: QFunction) -> None:
         super().update(batch, q)

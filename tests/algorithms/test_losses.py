@@ -1,5 +1,7 @@
 """Each agent's losses against its paper's equations, written again in NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch as th
@@ -124,7 +126,7 @@ def wgcsl(model, b, batch):
     def value(states):
         return q_values(model.critic, states, act(model.actor, states))[0]
 
-    h = columns(batch.hindsight)
+    h = columns(batch.views["actor"])
     advantage = backed_up(h, value(h.s2)) - value(h.s)
     # The queue is as long as a batch here, and its level has reached its limit.
     best = np.where(advantage >= np.quantile(advantage, 0.8, method="nearest"), 1, 0.05)
@@ -153,7 +155,8 @@ def check_losses(agent, data, **settings):
     b = columns(batch)
     if model.weighting is not None and not model.weighting.resample:
         assert b.w.std() > 0.01
-    found = {name: getattr(model, f"{name}_loss")(batch).item() for name in model._optimizers}
+    batch = replace(batch, shared=model.share(batch))  # again, for its noise to be noted
+    found = {update.network: update.loss(batch).item() for update in model.updates() if update.network in model._optimizers}
     equations = next(EQUATIONS[base] for base in agent.__mro__ if base in EQUATIONS)
     assert found == pytest.approx(equations(model, b, batch), rel=2e-4)
 

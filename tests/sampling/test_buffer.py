@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from stable_baselines3.common.buffers import DictReplayBuffer
 from stable_baselines3.common.type_aliases import DictReplayBufferSamples
 
 from sb3_rws import DatasetError, GoalDataset, RWSReplayBuffer, Weighting
+from sb3_rws.sampling.goals import GoalView
 from toys import RADIUS, Point, random_episodes
 
 
@@ -132,3 +134,44 @@ def test_actions_out_of_bounds_are_refused_unless_clipping_is_asked_for():
     with pytest.raises(DatasetError, match=r"'action' is 0.3 at episode 1, step 3, column 1.*clip_actions"):
         buffer_of(numbered([2, 5]), env)
     assert buffer_of(numbered([2, 5]), env, clip_actions=True).sample(200).actions.max() == 1
+
+
+def batch_of(lengths, view, size=4096, **options):
+    return buffer_of(numbered(lengths), Point(-9, 9), view=view, **options).stream.batch(0, size)
+
+
+def steps_ahead(batch):
+    return (batch.desired_goals - batch.states["observation"])[:, 1]
+
+
+def test_geometric_fixed_and_current_goals():
+    ahead = steps_ahead(batch := batch_of([80], GoalView(hindsight=0.7, current=0.3, discount=0.5), 16_000))
+    ahead = ahead[batch.states["observation"][:, 1] < 60]
+    assert [(ahead == gap).float().mean() for gap in range(4)] == pytest.approx([0.3, 0.35, 0.175, 0.0875], abs=0.015)
+    batch = batch_of([8], GoalView(hindsight=1, offset=3))
+    assert th.equal(steps_ahead(batch), (8 - batch.states["observation"][:, 1]).clamp(max=3))
+
+
+def test_a_further_view_has_the_same_transitions_and_its_own_goals():
+    batch = batch_of([5, 7], GoalView(hindsight=0), other_views={"actor": GoalView(hindsight=1)})
+    actor = batch.views["actor"]
+    assert th.equal(actor.states["observation"], batch.states["observation"])
+    assert (steps_ahead(actor).min() == 1, steps_ahead(batch).min() < 0) == (True, True)
+    with pytest.raises(FrozenInstanceError):
+        batch.actions = None
+
+
+@given(st.lists(st.integers(1, 8), min_size=1, max_size=3), st.integers(1, 4), st.integers(1, 3))
+def test_n_step_returns_and_chunks_with_no_goal_test(lengths, n_steps, chunk_size):
+    view = GoalView(hindsight=0.8, n_steps=n_steps)
+    batch = batch_of(lengths, view, 32, compute_reward=None, gamma=0.5, chunk_size=chunk_size)
+    for row in range(32):
+        (episode, step), goal = batch.states["observation"][row].int().tolist(), batch.desired_goals[row].tolist()
+        after, total, is_done = step, 0.0, False
+        while after < min(step + n_steps, lengths[episode]) and not is_done:
+            is_done = goal in ([episode, after], [episode, after + 1])
+            total, after = total - 0.5 ** (after - step) * (not is_done), after + 1
+        found = batch.rewards[row], batch.dones[row], batch.n_steps[row], batch.next_states["observation"][row, 1]
+        assert [value.item() for value in found] == [total, is_done, after - step, after]
+        chunk = [[episode, min(step + ahead, lengths[episode] - 1)] for ahead in range(chunk_size)]
+        np.testing.assert_allclose(90 * batch.actions[row], np.ravel(chunk), atol=1e-4)

@@ -10,9 +10,8 @@ import by_hand
 from agents import small
 from sb3_rws import TD3BC_RWS, GoalDataset, ReachabilityWeighting
 from sb3_rws.experiments.statistics import area_under_curve
-from sb3_rws.sampling import reachability
 from sb3_rws.sampling.pu_learning import pu_gradient
-from sb3_rws.weightings.reachability import WeightCollapseWarning
+from sb3_rws.weightings.reachability import PU_COSTS, WeightCollapseWarning, non_negative_pu_loss
 from toys import point_dataset
 
 
@@ -49,6 +48,15 @@ def test_the_pu_gradient_is_that_of_the_non_negative_pu_loss(loss, seed, gap, pr
     logits = np.random.default_rng(seed).normal(np.where(is_positive, gap, -gap))
     found = pu_gradient(th.tensor(logits), th.tensor(np.array([is_positive / 3, ~is_positive / 4])), prior, loss)
     np.testing.assert_allclose(found, slopes(lambda x: pu_objective(x[:3], x[3:], prior, loss), logits), atol=1e-7)
+
+
+@pytest.mark.parametrize("loss", ["sigmoid", "log"])
+@given(seed=st.integers(0, 1000), gap=st.floats(0, 3), prior=st.floats(0.1, 0.9))
+def test_the_pu_loss(loss, seed, gap, prior):
+    is_positive = th.arange(7) < 3
+    logits = np.random.default_rng(seed).normal(np.where(is_positive, gap, -gap))
+    found = non_negative_pu_loss(th.tensor(logits), is_positive, ~is_positive, prior, PU_COSTS[loss])
+    assert found.item() == pytest.approx(pu_objective(logits[:3], logits[3:], prior, loss))
 
 
 def trained(data, **options):
@@ -121,11 +129,3 @@ def test_goals_on_another_island_are_out_of_reach():
 def test_uniform_weights_raise_a_warning(data):
     with pytest.warns(WeightCollapseWarning, match="collapsed to uniform"):
         small(TD3BC_RWS, data, weighting_kwargs={"temperature": 1000.0}).learn(100)
-
-
-@pytest.mark.parametrize("pu_loss", ["sigmoid", "log"])
-def test_the_classifier_learns_the_same_on_tensors_as_on_numpy_views(data, monkeypatch, pu_loss):
-    """A GPU takes the way through tensors."""
-    on_views = trained(data, pu_loss=pu_loss)[1]
-    monkeypatch.setattr(reachability, "lean", th.detach)
-    th.testing.assert_close(trained(data, pu_loss=pu_loss)[1].state_dict(), on_views.state_dict(), rtol=0, atol=1e-3)

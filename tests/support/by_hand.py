@@ -48,7 +48,7 @@ def columns(batch):
 
         return recorded
 
-    batch.normal, batch.uniform = recording(batch.normal), recording(batch.uniform)
+    batch.noise.normal, batch.noise.uniform = recording(batch.noise.normal), recording(batch.noise.uniform)
     return SimpleNamespace(
         s=array(batch.inputs),
         a=array(batch.actions),

@@ -37,7 +37,8 @@ def _step(optimizer: th.optim.Optimizer, rates: th.Tensor, index: int) -> None:
     trained = [weights for weights in group["params"] if weights.grad is not None]
     (beta1, beta2), decay, rate = group["betas"], group["weight_decay"], rates[index]
     count = optimizer.state[trained[0]]["step"] + 1
-    step_size, correction = rate / (1 - beta1**count), (1 - beta2**count).rsqrt()
+    # Stacked, the two are computed once. Otherwise they would be for every weight.
+    step_size, correction = th.stack([rate / (1 - beta1**count), (1 - beta2**count).rsqrt()])
     for weights in trained:
         state, gradient = optimizer.state[weights], weights.grad
         if decay and group["decoupled_weight_decay"]:

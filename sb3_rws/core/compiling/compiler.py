@@ -17,7 +17,14 @@ from sb3_rws.data.cache import cache_folder
 from sb3_rws.files import atomic_write
 
 # Inductor's patterns would undo our rewrites, and the inputs' sizes never change.
-OPTIONS: dict[str, Any] = {"pattern_matcher": False, "size_asserts": False, "compile_threads": 1}
+OPTIONS: dict[str, Any] = {
+    "cpp_wrapper": True,
+    "cpp.use_decompose_tanh": True,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "pattern_matcher": False,
+    "size_asserts": False,
+    "compile_threads": 1,
+}
 
 
 @th.no_grad()

@@ -3,7 +3,7 @@
 import copy
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Number
 from typing import Any, NoReturn
 
@@ -12,7 +12,7 @@ import torch as th
 #: What the loop changes between steps.
 COUNTERS = ("num_timesteps", "_n_updates", "_current_progress_remaining")
 _IGNORED = {*COUNTERS, "start_time", "_total_timesteps", "_num_timesteps_at_start", "learning_rate", "training", "_has_warned"}
-_IGNORED |= {"graph", "_graph_made_with", "_data_graph", "_recent_losses"}
+_IGNORED |= {"graph", "_graph_made_with", "_data_graph", "_recent_losses", "ep_info_buffer", "ep_success_buffer"}
 
 
 class _Counter:
@@ -35,9 +35,13 @@ class Snapshot:
             if name not in _IGNORED and not (name.startswith("_") and name in vars(_MODULE))
             if value is None or isinstance(value, Number | str | tuple | list | dict | set | deque | th.Tensor | th.nn.Module)
         ]
+        self._holders, self._names, _, self._contents = map(list, zip(*self.entries, strict=True))
 
     def changed(self) -> str | None:
         """The name of a value that is another now."""
+        with suppress(RuntimeError, ValueError):  # from comparing two arrays
+            if list(map(dict.get, self._holders, self._names)) == self._contents:  # quick, as it runs at every step
+                return None
         for holder, name, value, content in self.entries:
             now = holder.get(name)
             if (now is not value and not (isinstance(now, Number | str) and now == value)) or not _same(value, content):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch as th
+from torch import fx
 
 from sb3_rws.networks import products
 
@@ -20,6 +21,8 @@ def rewrites(dtype: th.dtype) -> dict[Any, Any]:
             return (left * right.t()).sum(dim=1, keepdim=True)
         if left.shape[0] == 1:
             return (left.t() * right).sum(dim=0, keepdim=True)
+        if not left.is_contiguous() and right.shape[1] < len(left):  # a weight's gradient is quicker wide than tall
+            return th.mm(right.t(), left.t()).t()
         if left.dtype == th.float32 and dtype != th.float32:
             return th.mm(left.to(dtype), right.to(dtype)).float()
         return products.by_onednn(left, right.t()) if products.suits_onednn(left, right.t()) else NotImplemented
@@ -28,3 +31,15 @@ def rewrites(dtype: th.dtype) -> dict[Any, Any]:
         return th.mm(left, right) + bias if alpha == beta == 1 else NotImplemented  # the sum fuses with the activation
 
     return {aten.mm.default: product, aten.addmm.default: product_and_bias}
+
+
+def narrow_products(graph: fx.Graph) -> None:
+    """Compute only the columns of a product that are read, as of the gradient that an actor gets through a critic."""
+    for node in list(graph.nodes):
+        product: Any = node.args[0] if node.target is aten.slice.Tensor and node.args[1] == 1 else None
+        if product is not None and product.target is aten.mm.default and len(product.users) == 1:
+            with graph.inserting_before(product):
+                columns = graph.call_function(aten.slice.Tensor, (product.args[1], *node.args[1:]))
+            product.args = product.args[0], columns
+            node.replace_all_uses_with(product)
+            graph.erase_node(node)

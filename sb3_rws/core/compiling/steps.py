@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch as th
 
 from sb3_rws.core.compiling.adam import traceable
@@ -13,6 +14,7 @@ from sb3_rws.core.compiling.python_state import Snapshot, rehearsal
 from sb3_rws.core.compiling.rewrites import rewrites
 from sb3_rws.core.compiling.tracing import Trace, trace
 from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.noise import Noise
 
 #: A setting that keeps changing would cost more in compiling than it saves.
 MAX_CHANGES = 2
@@ -40,9 +42,10 @@ class CompiledSteps:
         if self.has_failed or not is_usual:
             return self.agent.step(batch, due)
         traced, run = self.graphs[key]
-        self.rates.copy_(th.tensor([optimizer.param_groups[0]["lr"] for optimizer in self.optimizers]))
-        with th.no_grad():
-            return dict(zip(traced.names, run(*[source(batch) for source in traced.sources]), strict=True))
+        self.host_rates[:] = [optimizer.param_groups[0]["lr"] for optimizer in self.optimizers]
+        if not self.rates.is_cpu:
+            self.rates.copy_(th.from_numpy(self.host_rates))
+        return dict(zip(traced.names, run(*traced.inputs(batch)), strict=True))
 
     def _forget_stale_graphs(self) -> None:
         if self.graphs:
@@ -61,7 +64,8 @@ class CompiledSteps:
         self.optimizers = list(dict.fromkeys(value for value in held if isinstance(value, th.optim.Optimizer)))
         self.states = [optimizer.state for optimizer in self.optimizers]
         self.loose_tensors = [value for value in held if isinstance(value, th.Tensor)]
-        self.rates = th.zeros(len(self.optimizers), device=agent.device)
+        self.host_rates = np.zeros(len(self.optimizers), np.float32)
+        self.rates = th.from_numpy(self.host_rates).to(agent.device)  # on the CPU, the same memory
         self.snapshot = Snapshot([agent, *filter(_has_settings, self.modules)])
 
     def _compile(self, batch: Batch, due: frozenset[str]) -> tuple[Trace, Callable[..., Any]]:
@@ -89,8 +93,7 @@ class CompiledSteps:
     @staticmethod
     def _inputs(traced: Trace, batch: Batch) -> list[th.Tensor]:
         """With noise of their own, so that the step's is left as it was."""
-        batch = replace(batch, noise=type(batch.noise)(th.Generator(batch.actions.device)))
-        return [source(batch) for source in traced.sources]
+        return traced.inputs(replace(batch, noise=Noise(th.Generator(batch.actions.device))))
 
 
 def _is_known(owner: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch as th
@@ -9,6 +10,7 @@ from torch import fx
 from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 
+from sb3_rws.core.compiling.rewrites import narrow_products
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.noise import Noise
 
@@ -23,7 +25,12 @@ class Trace:
 
     graph: fx.GraphModule
     sources: list[Source]
+    constants: list[th.Tensor]
     names: list[str]
+
+    def inputs(self, batch: Batch) -> list[th.Tensor]:
+        """This draws the batch's noise."""
+        return [source(batch) for source in self.sources] + self.constants
 
 
 class _Placeholders(Noise):
@@ -77,7 +84,8 @@ def trace(step: Callable[[Batch], Mapping[str, th.Tensor]], batch: Batch, rewrit
     with th.random.fork_rng([]):
         traced = make_fx(run, dict(rewrites))()
     traced.graph.eliminate_dead_code(lambda node: (node.is_impure() and not _is_random(node)) or _is_noise(node))
-    return Trace(*_with_inputs(traced, dict(_columns(batch, lambda whole: whole))), names)
+    narrow_products(traced.graph)
+    return Trace(*_with_inputs(traced, dict(_columns(batch))), names)
 
 
 def _is_random(node: fx.Node) -> bool:
@@ -88,51 +96,48 @@ def _is_noise(node: fx.Node) -> bool:
     return node.target in (aten.randn.default, aten.rand.default, aten.randn_like.default, aten.rand_like.default)
 
 
-def _columns(batch: Batch, find: Callable[[Batch], Any]) -> Iterator[tuple[int, Source]]:
+def _columns(batch: Batch, view: str | None = None) -> Iterator[tuple[int, Source]]:
     """By the id of each of a batch's tensors, how to find its like in another batch."""
-    for name, value in (batch if isinstance(batch, Mapping) else vars(batch)).items():
-
-        def inner(whole: Batch, name: str = name, is_dict: bool = isinstance(batch, Mapping)) -> Any:
-            return find(whole)[name] if is_dict else getattr(find(whole), name)
-
-        if isinstance(value, th.Tensor):
-            yield id(value), inner
-        elif isinstance(value, Batch | Mapping):
-            yield from _columns(value, inner)  # type: ignore[arg-type]
+    for name, value in vars(batch).items():
+        for key, tensor in value.items() if isinstance(value, dict) else [(None, value)]:
+            if isinstance(tensor, th.Tensor):
+                yield id(tensor), partial(_column, view, name, key)
+    for name, other in batch.views.items():
+        yield from _columns(other, name)
 
 
-def _with_inputs(traced: fx.GraphModule, columns: Mapping[int, Source]) -> tuple[fx.GraphModule, list[Source]]:
-    graph, sources = fx.Graph(), []
-    copies: dict[fx.Node, fx.Node] = {}
-    by_tensor: dict[int, fx.Node] = {}
+def _column(view: str | None, name: str, key: str | None, batch: Batch) -> th.Tensor:
+    value = getattr(batch if view is None else batch.views[view], name)
+    return value if key is None else value[key]
+
+
+def _with_inputs(
+    traced: fx.GraphModule, columns: Mapping[int, Source]
+) -> tuple[fx.GraphModule, list[Source], list[th.Tensor]]:
+    """The same graph, with an argument for each column, each draw of noise, and each other tensor that it reads."""
+    tensors = {node: getattr(traced, node.target) for node in traced.graph.nodes if node.op == "get_attr"}
+    keys = {node: id(tensor) for node, tensor in tensors.items()}
+    sources = {key: columns[key] for key in keys.values() if key in columns}
+    constants = {id(tensor): tensor.detach() for tensor in tensors.values() if id(tensor) not in columns}
     for node in traced.graph.nodes:
-        if node.op == "get_attr":
-            tensor = getattr(traced, node.target)
-            if id(tensor) not in by_tensor:
-                by_tensor[id(tensor)] = graph.placeholder(f"input_{len(sources)}")
-                sources.append(columns.get(id(tensor)) or _constant(tensor))
-            copies[node] = by_tensor[id(tensor)]
-        elif _is_noise(node):
-            copies[node] = graph.placeholder(f"input_{len(sources)}")
-            sources.append(_drawn(node))
+        if _is_noise(node):
+            keys[node], sources[id(node)] = id(node), _drawn(node)
         elif _is_random(node) or _has_varying_shape(node):
             raise NotImplementedError(f"the step uses {node.target}, whose result is random or of varying shape")
+    graph = fx.Graph()
+    arguments = {key: graph.placeholder(f"input_{number}") for number, key in enumerate([*sources, *constants])}
+    copies = {node: arguments[key] for node, key in keys.items()}
     for node in traced.graph.nodes:
         if node not in copies:
             copies[node] = graph.node_copy(node, copies.__getitem__)
             copies[node].meta = {}
-    return fx.GraphModule(th.nn.Module(), graph), sources
+    return fx.GraphModule(th.nn.Module(), graph), list(sources.values()), list(constants.values())
 
 
 def _has_varying_shape(node: fx.Node) -> bool:
     if node.target is aten.index.Tensor:
         return any(index.meta["val"].dtype == th.bool for index in node.all_input_nodes[1:] if "val" in index.meta)
     return th.Tag.dynamic_output_shape in getattr(node.target, "tags", ())
-
-
-def _constant(tensor: th.Tensor) -> Source:
-    data = tensor.detach()
-    return lambda _: data
 
 
 def _drawn(node: fx.Node) -> Source:

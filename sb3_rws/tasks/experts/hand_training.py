@@ -11,6 +11,7 @@ from torch import nn
 
 from sb3_rws.files import atomic_write
 from sb3_rws.networks.optimizers import Polyak
+from sb3_rws.networks.products import has_bfloat16
 from sb3_rws.tasks.experts.hand import (
     FEATURE_CLIP,
     N_MOTION_FEATURES,
@@ -49,7 +50,7 @@ class _Network(nn.Module):
         hidden = [layer for _ in range(2) for layer in (nn.Linear(WIDTH, WIDTH), nn.ReLU(inplace=True))]
         self.body = nn.Sequential(nn.Linear(n_inputs, WIDTH), first_norm, nn.ReLU(inplace=True), *hidden)
         self.head = nn.Linear(WIDTH, n_outputs)
-        self.use_bfloat16 = th.cpu._is_avx512_bf16_supported()
+        self.use_bfloat16 = has_bfloat16()
 
     @property
     def layers(self) -> list[nn.Linear]:

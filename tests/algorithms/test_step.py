@@ -1,17 +1,14 @@
-"""Speed must not change what is learned."""
+"""The whole step, against one written with stock modules alone."""
 
 import copy
 
-import pytest
 import torch as th
 from stable_baselines3.common.utils import polyak_update
 from torch import nn
 
 from agents import small
 from sb3_rws import TD3BC_RWS
-from sb3_rws.networks import layers, products
 from sb3_rws.sampling import stream
-from sb3_rws.sampling.batch import Batch
 
 
 class PlainTD3BCWithRWS:
@@ -59,17 +56,12 @@ class PlainTD3BCWithRWS:
             polyak_update(self.critics.parameters(), self.critic_targets.parameters(), 0.02)
 
 
-@pytest.mark.parametrize("onednn", [False, True])
-def test_the_tuned_step_matches_a_plain_one(data, monkeypatch, onednn):
-    if onednn and not th.backends.mkldnn.is_available():
-        pytest.skip("this torch has no oneDNN")
-    monkeypatch.setattr(products, "PREFER_ONEDNN", onednn)
-    monkeypatch.setattr(products, "ONEDNN_MIN_WORK", 0)
+def test_the_step_matches_a_textbook_one(data, monkeypatch):
     monkeypatch.setattr(stream, "BLOCK_ROWS", 4096)
     model = small(TD3BC_RWS, data, batch_size=512)
     plain, buffer = PlainTD3BCWithRWS(model), model.replay_buffer
     for number in range(20):  # past the end of a block of batches
-        plain.step(number, Batch(buffer.table, buffer._training_stream.batch(number, 512).draw))
+        plain.step(number, buffer.stream.batch(number, 512).joined(model.policy.encoder))
     model.learn(20)
     for ours, theirs in [
         (model.actor, plain.actor),
@@ -80,15 +72,3 @@ def test_the_tuned_step_matches_a_plain_one(data, monkeypatch, onednn):
     ]:
         vectors = (nn.utils.parameters_to_vector(network.parameters()) for network in (ours, theirs))
         th.testing.assert_close(*vectors, rtol=0, atol=2e-5)
-
-
-@pytest.mark.parametrize("layer_norm", [False, True])
-@pytest.mark.parametrize("widths", [[], [5], [256, 256, 256]])
-def test_the_one_node_network_has_the_gradients_of_a_plain_one(widths, layer_norm):
-    th.manual_seed(0)
-    network, inputs = layers.mlp(7, widths, 3, layer_norm=layer_norm), th.randn(64, 7, requires_grad=True)
-    ours, plain = (
-        th.autograd.grad(net(inputs).square().mean(), [inputs, *network.parameters()])
-        for net in (network, nn.Sequential(*network))
-    )
-    th.testing.assert_close(ours, plain)

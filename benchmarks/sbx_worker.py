@@ -1,0 +1,22 @@
+"""Runs in SBX's own environment. Reads "<algorithm> <steps>" lines, and answers each with the seconds they took."""
+
+import sys
+import time
+
+import jax
+import sbx
+from common import Size, task_data, td3_with_her
+
+
+def main(task: str, batch_size: str, *widths: str) -> None:
+    size = Size(int(batch_size), list(map(int, widths)))
+    model = td3_with_her(task, task_data(task), size, sbx.TD3)
+    for line in sys.stdin:
+        started = time.perf_counter()
+        model.train(gradient_steps=int(line.split()[1]), batch_size=size.batch)  # all in one compiled loop, its quickest way
+        jax.block_until_ready(model.policy.qf_state)
+        print(time.perf_counter() - started, flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

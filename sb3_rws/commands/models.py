@@ -1,0 +1,52 @@
+"""``plan``."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option
+from sb3_rws.commands.outputs import writing
+from sb3_rws.tasks.registration import make_env
+
+
+def add_commands(add_parser: AddParser) -> None:
+    parser = add_command(add_parser, "plan", plan, "rover.zip --start 0 0 --goal 52 36 -o route.png")
+    parser.add_argument("model", help="an agent that learned with planning=True")
+    for name in ("start", "goal"):
+        parser.add_argument(f"--{name}", type=float, nargs="+", metavar="X", help="as a goal (default: from the env's reset)")
+    parser.add_argument("--env", help="the env's id (default: the one that the model was trained for)")
+    parser.add_argument("--seed", type=int, default=0, help="of that reset (default: 0)")
+    parser.add_argument("--axes", type=int, nargs=2, default=[0, 1], metavar="N", help="the goal's columns to draw")
+    parser.add_argument("-o", "--output", type=Path, default=Path("route.png"), metavar="FILE", help="default: route.png")
+    add_env_options(parser)
+    add_force_option(parser)
+
+
+def plan(arguments: argparse.Namespace) -> None:
+    """Draw a planning agent's graph, and its route from a start to a goal."""
+    from matplotlib.figure import Figure
+
+    from sb3_rws.algorithms import load_agent
+    from sb3_rws.experiments.plots import save_figure
+    from sb3_rws.experiments.route_plot import draw_route
+
+    model = load_agent(arguments.model, device="cpu")
+    if (planner := model.policy.planner) is None:
+        raise ValueError(f"{arguments.model} has no graph; train it with planning=True")
+    start, goal, size = arguments.start, arguments.goal, planner.nodes.shape[1]
+    if start is None or goal is None:
+        if (env_id := arguments.env or model.env_id) is None:
+            raise ValueError(f"{arguments.model} does not record its env; give --start and --goal, or --env")
+        observation, _ = make_env(env_id, **arguments.env_kwargs).reset(seed=arguments.seed)
+        start, goal = start or observation["achieved_goal"], goal or observation["desired_goal"]
+    start, goal = np.ravel(start), np.ravel(goal)
+    if {len(start), len(goal)} != {size} or not all(0 <= axis < max(size, 2) for axis in arguments.axes):
+        raise ValueError(f"This model's goals have {size} values, which --start, --goal and --axes must fit")
+    figure = Figure(figsize=(8, 5), layout="compressed")
+    draw_route(figure.subplots(), planner, start, goal, arguments.axes)
+    with writing([arguments.output], arguments.force):
+        save_figure(figure, arguments.output)
+    found = planner.plan(start, goal)
+    verdict = f"reachable in about {found.steps:.0f} steps" if found.reachable else "out of the data's reach"
+    print(f"The goal is {verdict}. The picture is in {arguments.output}")

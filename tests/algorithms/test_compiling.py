@@ -1,0 +1,136 @@
+"""The compiled step against the eager one. Most tests run the traced graph as it is, which takes no compiler."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch as th
+from stable_baselines3.common.callbacks import BaseCallback
+
+from agents import assert_same_state, every_agent, small
+from processes import python
+from sb3_rws import GCSL, TD3BC, TD3BC_RWS
+from sb3_rws.core import loop, threads
+from sb3_rws.core.compiling import steps
+from sb3_rws.networks import products
+from toys import Untouchable
+
+
+@pytest.fixture
+def graphs(monkeypatch):
+    traced = []
+    monkeypatch.setattr(steps, "compiled", lambda graph, *_: traced.append(graph) or graph)
+    return traced
+
+
+def assert_close(first, second, atol=1e-4):
+    th.testing.assert_close(*(model.policy.state_dict() for model in (first, second)), rtol=0, atol=atol)
+
+
+@every_agent
+def test_every_agents_graph_takes_its_step(data, graphs, capsys, agent):
+    schedule = {"learning_rate": lambda left: 2e-3 * left, "policy_delay": 2 if agent is TD3BC_RWS else 1}
+    assert_close(small(agent, data, compile=True, **schedule).learn(6), small(agent, data, **schedule).learn(6))
+    assert (len(graphs), capsys.readouterr().err) == (schedule["policy_delay"], "")
+
+
+def test_the_compiled_step_matches_the_eager_one_resumes_exactly_and_is_cached(data, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(loop, "LONG_RUN", 30)
+    settings = {"policy_delay": 1, "hindsight_share": 0.9, "verbose": 1}  # some of these batches take the eager way
+    whole = small(TD3BC_RWS, data, **settings).learn(40)
+    assert_close(whole, small(TD3BC_RWS, data, compile=False, **settings).learn(40))
+    assert (whole.is_compiled, capsys.readouterr().out.count("Compiling")) == (True, 1)
+    small(TD3BC_RWS, data, **settings).learn(30).save(tmp_path / "model")
+    assert_same_state(TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=data).learn(10), whole)
+    assert not small(TD3BC_RWS, data, **settings).learn(29).is_compiled
+    assert "ompil" not in "".join(capsys.readouterr())
+
+
+def test_with_no_compiler_the_run_goes_on_and_says_so_once(data_file, tmp_path):
+    code = f"""
+from agents import assert_same_state, small
+from sb3_rws import GCSL
+assert_same_state(*(small(GCSL, "{data_file}", compile=wanted).learn(5) for wanted in (True, False)))"""
+    env = {"CXX": str(tmp_path / "absent"), "SB3_RWS_HOME": str(tmp_path), "TORCHINDUCTOR_CACHE_DIR": str(tmp_path)}
+    (line,) = python("-c", code, env=env).splitlines()
+    assert "runs uncompiled" in line
+
+
+def test_products_by_onednn_and_in_bfloat16(data, graphs, monkeypatch):
+    eager, in_bfloat16 = small(GCSL, data).learn(3), small(GCSL, data, product_dtype="bfloat16").learn(3)
+    assert "bfloat16" in graphs[0].code
+    assert float(in_bfloat16._recent_losses["actor"][-1]) == pytest.approx(float(eager._recent_losses["actor"][-1]), rel=0.01)
+    monkeypatch.setattr(products, "PREFER_ONEDNN", th.backends.mkldnn.is_available())
+    monkeypatch.setattr(products, "ONEDNN_MIN_WORK", 0)
+    assert_close(small(GCSL, data, compile=True).learn(3), eager)
+    assert ("mkldnn" in graphs[1].code) == products.PREFER_ONEDNN
+
+
+def scaled_by(factor):
+    class Own(TD3BC):
+        calls = 0
+
+        def actor_loss(self, batch):
+            return super().actor_loss(batch) + factor(self, batch) * self.actor(batch.inputs).square().mean()
+
+    return Own
+
+
+def count_calls(model, _):
+    model.calls += 1
+    return model.calls
+
+
+@pytest.mark.parametrize(
+    "factor",
+    [
+        lambda model, _: model._n_updates / 3,
+        lambda _, batch: float(batch.rewards.mean()),
+        lambda _, batch: batch.reached.mean(),
+        lambda _, batch: batch.hindsight.rewards.mean(),
+        lambda _, batch: batch.actions[batch.is_hindsight[:, 0]].mean(),
+        count_calls,
+    ],
+    ids=["a counter", "a number", "NumPy", "the dataset", "a mask", "state"],
+)
+def test_a_step_with_python_in_it_falls_back_and_learns_the_same(data, graphs, capsys, factor):
+    agent = scaled_by(factor)
+    assert_same_state(*(small(agent, data, compile=wanted, policy_delay=1).learn(4) for wanted in (True, False)))
+    assert (graphs, capsys.readouterr().err.count("runs uncompiled")) == ([], 1)
+
+
+def test_state_outside_the_agent_is_noticed_too(data, graphs, capsys):
+    counter = itertools.count()
+    small(scaled_by(lambda *_: next(counter)), data, compile=True, policy_delay=1).learn(2)
+    assert "not the same each time" in capsys.readouterr().err
+
+
+class RaiseAlpha(BaseCallback):
+    def _on_step(self):
+        self.model.alpha += self.n_calls % 2
+        return True
+
+
+def test_a_users_subclass_is_compiled_and_follows_its_settings_and_new_weights(data, graphs):
+    agent, models = scaled_by(lambda _, batch: 0.1 * batch.number), []
+    for wanted in (True, False):
+        model = small(agent, data, compile=wanted, policy_delay=1).learn(1).learn(1)
+        model.set_parameters(small(agent, data, seed=1).learn(2).get_parameters())
+        models.append(model.learn(10, RaiseAlpha()))
+    assert len(graphs) == 2 + steps.MAX_CHANGES
+    assert_close(*models)
+
+
+@pytest.mark.parametrize(("work", "is_set_by_user", "expected"), [(1, False, 1), (10**12, False, 3), (1, True, 5)])
+def test_threads_follow_the_work_and_the_cores_unless_the_user_set_them(monkeypatch, work, is_set_by_user, expected):
+    monkeypatch.setattr(threads, "_own_cores", lambda: 3)
+    monkeypatch.setattr(th, "get_num_interop_threads", lambda: 5)
+    if not is_set_by_user:
+        monkeypatch.delenv("OMP_NUM_THREADS")
+    th.set_num_threads(5)
+    try:
+        with threads.threads_for(work):
+            inside = th.get_num_threads()
+        np.testing.assert_equal((inside, th.get_num_threads()), (expected, 5))
+    finally:
+        th.set_num_threads(1)

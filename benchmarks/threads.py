@@ -37,7 +37,7 @@ def busy(n_processes: int) -> Iterator[None]:
 
 if __name__ == "__main__":
     rows, default = [], th.get_num_threads()
-    for name, (size, steps) in {"usual size": (USUAL, 64), "OGBench's size": (OGBENCH, 6)}.items():
+    for name, (size, steps) in {"usual size": (USUAL, 32), "OGBench's size": (OGBENCH, 4)}.items():
         contenders = {"one": learning(size, 1), "chosen": learning(size, default)}
         for n_processes in (0, 1, 2):
             with busy(n_processes):

@@ -101,7 +101,7 @@ def measure(task: str, size: Size, arguments: argparse.Namespace) -> dict[str, f
         if arguments.d3rlpy_python:
             path = for_d3rlpy(data, Path(stack.enter_context(tempfile.TemporaryDirectory()), "data.npz"))
             contenders[D3RLPY] = worker(stack, arguments.d3rlpy_python, "d3rlpy_worker.py", path, size.batch, *size.widths)
-        return race(contenders, arguments.steps if size == USUAL else max(arguments.steps // 16, 2), arguments.rounds)
+        return race(contenders, arguments.steps if size == USUAL else max(arguments.steps // 8, 2), arguments.rounds)
 
 
 def main() -> None:
@@ -112,7 +112,7 @@ def main() -> None:
         "--algos", nargs="+", choices=ALGORITHMS, default=["td3bc", "td3bc_rws", "gofar", "mcq"], metavar="NAME"
     )
     parser.add_argument("--columns", nargs="+", choices=COLUMNS, default=list(COLUMNS))
-    parser.add_argument("--steps", type=int, default=64, help="per turn; a sixteenth of that at OGBench's size")
+    parser.add_argument("--steps", type=int, default=64, help="per turn; an eighth of that at OGBench's size")
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     th.set_num_threads(1)

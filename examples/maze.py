@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from sb3_rws import TD3BC, TD3BC_DW, TD3BC_RWS, GoalDataset, OfflineAlgorithm, TD3BC_GoFAR
 from sb3_rws.experiments.plots import save_figure
 from sb3_rws.experiments.statistics import area_under_curve, standard_error
-from sb3_rws.sampling.batch import Batch
+from sb3_rws.files import atomic_write
 from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.tasks.maze import OPEN_CELLS, ROUTES, SIZE, TOP_RIGHT, maze_dataset, reachable_from, stitching_pairs
 from sb3_rws.weightings.base import LOSS_TERMS
@@ -40,8 +40,9 @@ def cell_weights(model: OfflineAlgorithm, data: GoalDataset) -> np.ndarray:
     cells = np.rint(np.vstack([episode["observation"][:-1] for episode in data.episodes()]))
     leaving = {cell: rng.choice(np.flatnonzero((cells == cell).all(axis=1)), TRANSITIONS_PER_CELL) for cell in OPEN_CELLS}
     starts, goals = zip(*product(OPEN_CELLS, OPEN_CELLS), strict=True)
-    batch = Batch(table, table.sampler.relabel(rng, np.concatenate([leaving[start] for start in starts]), GoalMix()))
-    weights = model.weighting.weights(batch.with_goals(np.repeat(goals, TRANSITIONS_PER_CELL, axis=0)), model.q_value)
+    draw = table.sampler.relabel(rng, np.concatenate([leaving[start] for start in starts]), GoalMix())
+    batch = table.batch(draw, goals=np.repeat(goals, TRANSITIONS_PER_CELL, axis=0)).joined(model.policy.encoder)
+    weights = model.weighting.weights(batch, model.q_value)
     return weights.view(*IS_REACHABLE.shape, -1).mean(dim=2).cpu().numpy()
 
 
@@ -81,9 +82,9 @@ def draw(data: GoalDataset, weights: dict[str, np.ndarray], path: Path) -> None:
     save_figure(figure, path, dpi=90)
 
 
-def main(steps: int, seeds: list[int], picture: Path) -> None:
+def main(steps: int, seeds: list[int], picture: Path, results: Path) -> None:
     data, first_weights = maze_dataset(), {}
-    print("| weighting | AUC, top-right start | AUC, all starts | stitching success |\n| --- | --- | --- | --- |")
+    lines = ["| weighting | AUC, top-right start | AUC, all starts | stitching success |", "| --- | --- | --- | --- |"]
     for name, (agent, options) in METHODS.items():
         columns = [[], [], []]
         for seed in seeds:
@@ -96,7 +97,10 @@ def main(steps: int, seeds: list[int], picture: Path) -> None:
                 columns[1].append(area_under_curve(weights, IS_REACHABLE))
             columns[2].append(stitching_success(model))
         cells = (f"{np.mean(values):.2f} ± {standard_error(values):.2f}" if values else "" for values in columns)
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        lines.append(f"| {name} | {' | '.join(cells)} |")
+    print(table := "\n".join(lines))
+    with atomic_write(results) as file:
+        file.write(f"{steps} steps, seeds {seeds}\n\n{table}\n".encode())
     draw(data, first_weights, picture)
 
 
@@ -105,5 +109,6 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=6000)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="the picture shows the first")
     parser.add_argument("--picture", type=Path, default=Path("maze.png"))
+    parser.add_argument("--results", type=Path, default=Path("maze.md"))
     th.set_num_threads(1)
     main(**vars(parser.parse_args()))

@@ -24,3 +24,14 @@ HandManipulateBlockRotateZ-v1: *hand
 HandManipulateBlockRotateParallel-v1: *hand
 HandManipulateBlockRotateXYZ-v1: *hand
 HandManipulateEggRotate-v1: *hand
+
+# OGBench
+"cube-*": &arm
+  <<: *default
+  learning_rate: lin_0.001
+  chunk_size: 5
+  policy_kwargs:
+    net_arch: [256, 256, 256]
+    optimizer_kwargs: {weight_decay: 0.0}
+"scene-*": *arm
+"puzzle-*": *arm

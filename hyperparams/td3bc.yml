@@ -29,8 +29,25 @@ HandManipulateBlockRotateParallel-v1: *harder_hand
 HandManipulateBlockRotateXYZ-v1: *harder_hand
 HandManipulateEggRotate-v1: *harder_hand
 
-"pointmaze-*":
+# OGBench
+"pointmaze-*": &maze
   <<: *default
-  n_timesteps: 10000
+  n_timesteps: 6000
   alpha: 1.0
   planning: true
+"antmaze-*": &long_maze
+  <<: *maze
+  n_timesteps: 100000
+"humanoidmaze-*": *long_maze
+
+"cube-*": &arm
+  <<: *default
+  learning_rate: lin_0.001
+  hindsight_share: 0.9
+  alpha: 0.1
+  policy_delay: 1
+  chunk_size: 5
+  policy_kwargs:
+    net_arch: {pi: [256, 256, 256], qf: [256, 256]}
+"scene-*": *arm
+"puzzle-*": *arm

@@ -16,10 +16,10 @@ from sb3_rws.tasks import catalog
 from toys import Untouchable, point_dataset, random_observations
 
 ROOT = Path(__file__).parents[1]
-PRINTS = {
-    "own_weighting.py": "success rate",
-    "plug_and_play.py": "success rate",
-    "no_simulator.py": "reachability",
+# Steps, what to read in the output, and a figure that an untrained agent stays well below.
+LEARNS = {
+    "own_weighting.py": (400, r"success rate +([\d.]+)%", 30),
+    "plug_and_play.py": (700, r"success rate +([\d.]+)%", 30),
 }
 
 
@@ -35,12 +35,18 @@ def run_example(tmp_path, monkeypatch, capsys):
 
 
 def test_no_example_is_left_out():
-    assert {path.name for path in ROOT.glob("examples/*.py")} == {*PRINTS, "maze.py", "export_policy.py"}
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {*LEARNS, "no_simulator.py", "maze.py", "export_policy.py"}
 
 
-@pytest.mark.parametrize("name", PRINTS)
-def test_example(run_example, name):
-    assert PRINTS[name] in run_example(name, "--steps", 10)
+@pytest.mark.parametrize("name", LEARNS)
+def test_an_example_learns(run_example, name):
+    steps, pattern, least = LEARNS[name]
+    assert float(re.search(pattern, run_example(name, "--steps", steps))[1]) > least
+
+
+def test_the_example_with_no_simulator(run_example):
+    print(run_example("no_simulator.py", "--steps", 300))
+    assert False
 
 
 def test_the_maze_example(run_example):

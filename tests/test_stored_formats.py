@@ -3,7 +3,10 @@ Files that releases wrote, which every later release must open. Never write them
 new folder, from ``python tests/test_stored_formats.py <folder>`` with ``PYTHONPATH=tests/support``.
 """
 
+import json
+import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,7 @@ import pytest
 from agents import small
 from sb3_rws import load_agent, load_dataset
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.core.persistence import MODEL_VERSION
+from sb3_rws.core.persistence import MODEL_VERSION, saved_attributes
 from sb3_rws.data import layouts
 from sb3_rws.data.formats import native
 from sb3_rws.experiments import results
@@ -23,15 +26,22 @@ FIXTURES = Path(__file__).parent / "fixtures"
 RESULT = results.Result(
     "td3bc", "a", "FetchPush", "FetchPush/expert-0.5", 1, 20, 5, 3.5, 0.2, 35.0, "10:1.0 20:2.0", 1.5, "f", "k"
 )
+ESCAPED = replace(RESULT, variant="=a")
 
 
 def stored(pattern):
     return pytest.mark.parametrize("path", sorted(FIXTURES.glob(pattern)), ids=lambda path: f"{path.parent.name}/{path.name}")
 
 
-def test_the_current_versions_have_fixtures():
-    versions = (MODEL_VERSION, native.VERSION, layouts.VERSION, results.VERSION, PICKLE_VERSION)
-    assert {path.stem for path in FIXTURES.glob(f"v{max(versions)}/*.zip")} >= {"td3bc_rws", "gofar"}
+def test_each_current_version_has_a_fixture():
+    def newest(pattern, version_of):
+        return max(map(version_of, FIXTURES.glob(f"v*/{pattern}")))
+
+    assert newest("*.zip", lambda path: saved_attributes(path)["model_version"]) == MODEL_VERSION
+    assert newest("*.rws", lambda path: int.from_bytes(path.read_bytes()[8:12], "little")) == native.VERSION
+    assert newest("*.csv.json", lambda path: json.loads(path.read_text())["version"]) == layouts.VERSION
+    assert newest("results.csv", lambda path: results.read_results(path)[0].version) == results.VERSION
+    assert newest("buffer.pkl", lambda path: pickle.loads(path.read_bytes()).pickle_version) == PICKLE_VERSION
 
 
 @stored("*/dataset.*[!n]")
@@ -59,16 +69,15 @@ def test_a_model_keeps_the_defaults_that_it_was_saved_with():
 
 @stored("*/results.csv")
 def test_results(path):
-    assert results.read_results(path) == [RESULT]
+    assert results.read_results(path) == [RESULT if path.parent.name == "v1" else ESCAPED]
 
 
 def write_fixtures(folder):
     data, expected = point_dataset(n_episodes=3), random_observations()
-    for suffix in ("rws", "npz", "h5", "pkl", "csv"):
-        data.save(folder / f"dataset.{suffix}")
+    data.save(folder / "dataset.rws")
     actions = {}
-    for name in ("td3bc_rws", "td3bc_dw", "rebrac", "mcq", "crr", "iql", "wgcsl", "gofar"):
-        model = small(ALGORITHMS[name], data, widths=[4], **{"queue_size": 8} if name == "wgcsl" else {}).learn(4)
+    for name, settings in {"td3bc_rws": {"planning": True}, "iql": {"chunk_size": 2, "n_steps": 3}}.items():
+        model = small(ALGORITHMS[name], data, widths=[4], **settings).learn(4)
         model.save(folder / name)
         actions[name] = model.predict(expected, deterministic=True)[0]
     model.save_replay_buffer(folder / "buffer.pkl")
@@ -76,7 +85,7 @@ def write_fixtures(folder):
         f"{field}{index}": values for index, episode in enumerate(data.episodes()) for field, values in episode.items()
     }
     np.savez(folder / "expected.npz", **expected, **actions, **episodes)
-    results.write_results(folder / "results.csv", [RESULT])
+    results.write_results(folder / "results.csv", [ESCAPED])
 
 
 if __name__ == "__main__":

@@ -18,7 +18,8 @@ from sb3_rws.files import PathLike, atomic_write
 from sb3_rws.settings import Configurable
 from sb3_rws.weightings.base import Weighting
 
-MODEL_VERSION = 1
+# Version 2 may hold a graph, chunks of actions and the like, which a reader of version 1 would silently ignore.
+MODEL_VERSION = 2
 
 
 def _with_suffix(path: PathLike, suffix: str) -> Path:
@@ -60,6 +61,7 @@ class SafeSaving(Configurable, OffPolicyAlgorithm):
     """Writes SB3's files atomically, and checks what is asked of a loaded one."""
 
     weighting_class: type[Weighting] | None
+    model_version: int
     _has_new_weighting = False
 
     @classmethod
@@ -108,6 +110,7 @@ class SafeSaving(Configurable, OffPolicyAlgorithm):
         self, path: str | Path | io.BufferedIOBase, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
     ) -> None:
         """Save everything that ``predict`` and an exact resume need, apart from the env and the dataset."""
+        self.model_version = max(self.model_version, MODEL_VERSION)
         for name, state in self.get_parameters().items():
             if not all(value.isfinite().all() for value in state.values() if isinstance(value, th.Tensor)):
                 raise TrainingDivergedError(f"The model was not saved: its {name} holds NaN or infinite weights.")

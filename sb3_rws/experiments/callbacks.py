@@ -32,6 +32,10 @@ class ScoreCallback(BaseCallback):
     def _on_training_start(self) -> None:
         self._last_evaluated = self.num_timesteps
 
+    def go_on_from(self, history: list[tuple[int, float]]) -> None:
+        """Keep the beat of an earlier part of the same run. Call it once training has started."""
+        self.history, self._last_evaluated = history, history[-1][0] if history else 0
+
     def _on_step(self) -> bool:
         if self.num_timesteps - self._last_evaluated >= self.every:
             self._last_evaluated = self.num_timesteps

@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -12,8 +11,10 @@ from pathlib import Path
 import torch as th
 
 from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.core.persistence import saved_attributes
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.callbacks import ScoreCallback
+from sb3_rws.experiments.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result
@@ -22,18 +23,23 @@ from sb3_rws.processes import end_with_parent
 from sb3_rws.tasks.registration import make_env
 
 
-def train_and_score(run: Run) -> Result:
-    """Do the run in this process, on one thread."""
+def train_and_score(run: Run, key: str | None = None) -> Result:
+    """Do the run in this process, on one thread, from its checkpoint if there is one. ``key`` names that."""
     th.set_num_threads(1)
     arguments = dict(run.hyperparams)
     steps = int(arguments.pop("n_timesteps"))
     if "learning_rate" in arguments:
         arguments["learning_rate"] = learning_rate_of(arguments["learning_rate"])
     dataset = load_dataset(run.dataset, **arguments.pop("dataset_kwargs", None) or {})
-    started = time.process_time()
-    model = ALGORITHMS[run.algo](env=make_env(run.task), dataset=dataset, seed=run.seed, **arguments)
     curve = ScoreCallback(run.task, every=max(steps // run.curve_points, 1) if run.curve_points else steps + 1)
-    evaluation = evaluate(model.learn(steps, curve), run.task, run.test_episodes, run.test_seed)
+    saver, agent = RunCheckpoints(checkpoint_of(key or run.key), curve), ALGORITHMS[run.algo]
+    if steps_in(saver.path) and saved_attributes(saver.path)["dataset_record"]["fingerprint"] == dataset.fingerprint:
+        model = agent.load(saver.path, make_env(run.task), arguments.get("device", "auto"), dataset=dataset)
+    else:
+        model = agent(env=make_env(run.task), dataset=dataset, seed=run.seed, **arguments)
+    model.learn(steps - model.num_timesteps, [curve, saver], reset_num_timesteps=False)
+    evaluation = evaluate(model, run.task, run.test_episodes, run.test_seed)
+    saver.path.unlink(missing_ok=True)
     return Result(
         algo=run.algo,
         variant=run.variant,
@@ -46,7 +52,7 @@ def train_and_score(run: Run) -> Result:
         success_rate=round(evaluation.success_rate.mean, 3),
         expert_score=round(dataset.metadata.get("expert_score") or float("nan"), 3),
         curve=" ".join(f"{step}:{score:.1f}" for step, score in curve.history),
-        seconds=round(time.process_time() - started, 1),
+        seconds=round(saver.seconds, 1),
         fingerprint=dataset.fingerprint,
         key=run.key,
     )
@@ -60,7 +66,7 @@ def execute(run: Run) -> Result:
 def job_of(run: Run) -> Callable[[], str]:
     """What does the run on any machine. It is pickled whole, so a Dask scheduler needs no sb3-rws to pass it on."""
     path = str(Path(run.dataset).expanduser().absolute()) if local_paths(run.dataset) else ""
-    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), path]
+    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), run.key, path]
 
     def job() -> str:
         # Dask's nanny sets this variable, with which every step gives its memory back and takes 1.7 times as long.
@@ -88,10 +94,10 @@ def result_of(run: Run, reply: str) -> Result:
     return replace(result, dataset=run.dataset, key=run.key)
 
 
-def _main(encoded: str, path: str, parent: str) -> None:
+def _main(encoded: str, key: str, path: str, parent: str) -> None:
     end_with_parent(int(parent))
     run = Run(**json.loads(encoded))
-    print(json.dumps(asdict(train_and_score(replace(run, dataset=path) if local_paths(path) else run))))
+    print(json.dumps(asdict(train_and_score(replace(run, dataset=path) if local_paths(path) else run, key))))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from filelock import FileLock
 from tqdm import tqdm
 
 from sb3_rws.data.loading import load_dataset
+from sb3_rws.experiments.checkpoints import checkpoint_of, steps_in
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result, read_results, write_results
 from sb3_rws.experiments.run import job_of, result_of
@@ -40,6 +41,9 @@ def sweep(runs: Sequence[Run], results: Path, n_workers: int | None = None, sche
     :param scheduler: The address of a Dask scheduler, in place of local processes.
     """
     waiting, failed = unfinished(runs, results), []
+    for run in waiting:
+        if not scheduler and (step := steps_in(checkpoint_of(run.key))):
+            tqdm.write(f"{run}: goes on from its checkpoint at step {step}")
     outcomes = _on_dask(waiting, scheduler) if scheduler else _locally(waiting, n_workers or joblib.cpu_count())
     for run, outcome in tqdm(outcomes, "Sweep", total=len(runs), initial=len(runs) - len(waiting), unit="run"):
         log = results.with_suffix(".failed") / f"{run.key}.log"
@@ -51,13 +55,13 @@ def sweep(runs: Sequence[Run], results: Path, n_workers: int | None = None, sche
                 file.write(f"{run}\n{error}\n".encode())
             tqdm.write(f"{run}: failed: {(str(error).splitlines() or [repr(error)])[-1]} (see {log})")
         else:
-            _record(results, result)
+            record(results, result)
             log.unlink(missing_ok=True)
             tqdm.write(f"{run}: score {result.score:.2f}")
     return failed
 
 
-def _record(path: Path, result: Result) -> None:
+def record(path: Path, result: Result) -> None:
     """A row of the same cell under other settings is superseded, and moves to ``<results>.superseded.csv``."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(path.with_name(f".{path.name}.lock")):  # several sweeps may share a file

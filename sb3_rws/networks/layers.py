@@ -13,6 +13,7 @@ def mlp(
     """Hidden layers of ``widths``, each followed by its activation and optionally a LayerNorm, then a linear layer."""
     layers: list[nn.Module] = []
     for width in widths:
-        layers += [nn.Linear(n_inputs, width), activation_fn(), *[nn.LayerNorm(width)] * layer_norm]
+        activation = nn.ReLU(inplace=True) if activation_fn is nn.ReLU else activation_fn()
+        layers += [nn.Linear(n_inputs, width), activation, *[nn.LayerNorm(width)] * layer_norm]
         n_inputs = width
     return nn.Sequential(*layers, nn.Linear(n_inputs, n_outputs))

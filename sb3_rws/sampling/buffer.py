@@ -21,7 +21,7 @@ from sb3_rws.sampling.inputs import InputEncoder
 from sb3_rws.sampling.stream import BatchStream
 from sb3_rws.sampling.table import TransitionTable
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2
 ROWS_FOR_STATISTICS = 32_768
 _NOT_IN_SAMPLES = ("next_actions", "has_next_action", "is_reached", "is_random", "steps_to_goal", "episodes")
 VEC_NORMALIZE_REFUSAL = (
@@ -210,3 +210,8 @@ class RWSReplayBuffer(DictReplayBuffer):
         # The reward function, the encoder and the weighting belong to the env and the agent.
         theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream"}
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (version := state["pickle_version"]) > PICKLE_VERSION:
+            raise ValueError(f"The buffer has format version {version}; upgrade sb3-rws, which reads up to {PICKLE_VERSION}")
+        vars(self).update(state)

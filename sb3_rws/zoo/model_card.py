@@ -9,6 +9,7 @@ from sb3_rws import __version__
 from sb3_rws.algorithms import OfflineAlgorithm
 from sb3_rws.escaping import markdown_code
 from sb3_rws.experiments.evaluation import Evaluation
+from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 
 
 def install_command() -> str:
@@ -26,6 +27,7 @@ def offline_section(model: OfflineAlgorithm, evaluation: Evaluation) -> str:
     record = model.dataset_record or {}
     source = record.get("source") or "given in memory"
     name = Path(source).name if Path(source).is_absolute() else source
+    unit = "percent success" if model.env_id in BENCHMARKS else "steps at the goal"
     return f"""
 ## Offline training with sb3-rws
 
@@ -41,7 +43,7 @@ first. `./sb3-rws` stands for a clone of its repository.
 | Dataset | {markdown_code(name)} |
 | Size | {record.get("n_episodes", 0):,} episodes, {record.get("n_transitions", 0):,} transitions |
 | Fingerprint | `{record.get("fingerprint")}` |
-| Score (steps at the goal) | {"{:.2f} (95% CI {:.2f} to {:.2f})".format(*evaluation.score)} |
+| Score ({unit}) | {"{:.2f} (95% CI {:.2f} to {:.2f})".format(*evaluation.score)} |
 | Success rate | {"{:.0%} (95% CI {:.0%} to {:.0%})".format(*evaluation.success_rate)} |
 | Test episodes | {len(evaluation.scores)} |
 """

@@ -59,7 +59,7 @@ def test_the_file_holds_no_data_and_no_token(tmp_path, monkeypatch):
 def test_going_on_finds_the_same_data_and_says_when_it_differs(data_file, tmp_path):
     small(TD3BC_RWS, data_file).learn(2).save(tmp_path / "model")
     with warnings.catch_warnings(action="error", category=DatasetChangedWarning):
-        TD3BC_RWS.load(tmp_path / "model", Untouchable()).learn(2)
+        assert_same_state(TD3BC_RWS.load(tmp_path / "model", Untouchable()).learn(2), small(TD3BC_RWS, data_file).learn(4))
     with pytest.warns(DatasetChangedWarning, match="different data"):
         TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=point_dataset(seed=1)).learn(2)
 

@@ -8,9 +8,10 @@ import yaml
 
 from processes import start, wait_for
 from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.experiments.checkpoints import checkpoint_of
 from sb3_rws.experiments.grid import read_grid
 from sb3_rws.experiments.results import read_results
-from sb3_rws.experiments.run import job_of
+from sb3_rws.experiments.run import job_of, train_and_score
 from toys import POINT, point_dataset
 
 ROOT = Path(__file__).parents[2]
@@ -51,6 +52,20 @@ def test_a_killed_sweep_resumes_and_a_failed_run_stops_no_other(cli, grid_of, tm
     assert [result.variant for result in read_results(results)] == ["a", "c"]
     assert read_results(results)[0].seconds == first.seconds
     assert list(first.curve_points) == [10, 20]
+
+
+def test_a_killed_run_goes_on_from_its_checkpoint_to_the_same_result(cli, grid_of, tmp_path):
+    grid = grid_of(algos=["gcsl"], curve_points=6, params={"n_timesteps": 3000, "learning_rate": "lin_1e-3", "batch_size": 8})
+    (run,) = read_grid(grid)
+    with start("-m", "sb3_rws", "sweep", grid, "-o", tmp_path / "results.csv") as sweep:
+        wait_for(checkpoint_of(run.key).exists, sweep)
+        for process in [sweep, *psutil.Process(sweep.pid).children()]:
+            process.kill()
+    assert "goes on from its checkpoint" in cli("sweep", grid, "-o", tmp_path / "results.csv")[1]
+    assert not checkpoint_of(run.key).exists()
+    (resumed,) = read_results(tmp_path / "results.csv")
+    whole = train_and_score(run)
+    assert (resumed.curve, resumed.score) == (whole.curve, whole.score)
 
 
 def test_on_dask_a_killed_workers_run_goes_to_the_other(grid_of, tmp_path):

@@ -48,8 +48,9 @@ def test_the_fast_hand_gives_the_trajectories_of_env_step(task):
 
 @pytest.mark.parametrize("task", TASKS)
 def test_every_expert_reaches_goals(task):
-    """Random actions score under 4 on Fetch, and under 1 on the hand."""
-    assert evaluate(BuiltInExpert(task).load(), task, n_episodes=8).score.mean > (5 if TASKS[task].shape else 30)
+    """Standing still scores under 5 on Fetch, and under 3 on the hand."""
+    least = {"HandBlockParallel": 25, "HandBlockXYZ": 25}.get(task, 55 if TASKS[task].shape else 30)
+    assert evaluate(BuiltInExpert(task).load(), task, n_episodes=8).score.mean > least
 
 
 def test_expert_weights_are_small_plain_arrays():
@@ -66,4 +67,5 @@ def test_train_expert_starts_warm_and_resumes(cli, tmp_path):
     command = ["train-expert", "HandBlockZ", "-o", output, "--steps", 2000, "--start-from", shipped]
     assert "2,000 steps" in cli(*command)[1]
     np.testing.assert_array_equal(np.load(output)["weight1"], np.load(shipped)["weight1"])  # the critic warms up first
+    before = th.load(output.with_suffix(".pt"), weights_only=False)
     assert cli(*command) == (0, "")

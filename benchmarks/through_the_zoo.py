@@ -1,0 +1,125 @@
+"""
+Trains through the Zoo's command line, and scores each model with and without its planner. The rows go into
+results/<name>.csv. A second call goes on where the first stopped, and several may run at once.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch as th
+from filelock import FileLock, Timeout
+from scipy.sparse.csgraph import shortest_path
+
+from sb3_rws import GoalDataset, evaluate, load_agent
+from sb3_rws.data.cache import cache_folder
+from sb3_rws.experiments.results import Result, read_results
+from sb3_rws.experiments.sweep import record
+from sb3_rws.tasks.registration import make_env
+from sb3_rws.tasks.rollouts import Player
+
+FOLDER, RESULTS = cache_folder() / "zoo", Path(__file__).parents[1] / "results"
+PLANNERS = {"": None, "no planner": False, "planner": True, "planner by classifier": "classifier"}
+MAZES = [f"pointmaze-{size}-{kind}-v0" for size in ("giant", "teleport", "large", "medium") for kind in ("stitch", "navigate")]
+POINT_MAZE = "PointMaze_Medium-v3"
+
+
+class Case(NamedTuple):
+    algo: str
+    task: str
+    dataset: str
+    seed: int
+    variants: tuple[str, ...] = ("",)
+    params: tuple[str, ...] = ()
+
+
+def on_ogbench(algo: str, task: str, seed: int, variants: tuple[str, ...] = ("",), size: str = "") -> Case:
+    return Case(algo, task, f"{task}/regenerated{size}", seed, variants, ("compile:True",))
+
+
+CASES = {
+    "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in range(3) for maze in MAZES]
+    + [on_ogbench("td3bc_rws", maze, 0, ("no planner", "planner by classifier")) for maze in MAZES],
+    "arms": [on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed) for seed in range(3) for goal in ("", "-oraclerep")]
+    + [on_ogbench("td3bc_rws", "cube-single-play-v0", 0)]
+    + [on_ogbench("gcsl", task, 0, size="-300") for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
+    "planner_cost": [
+        Case("td3bc_rws", POINT_MAZE, "point_maze.rws", 0, ("no planner", "planner"), ("n_timesteps:10000",)),
+        *(Case("td3bc_rws", task, f"{task}/expert-0.5", 0, ("no planner", "planner")) for task in ("HandBlockZ", "FetchPush")),
+    ],
+}
+
+
+def point_maze_data(n_episodes: int = 300) -> GoalDataset:
+    """A noisy controller steers a ball that has momentum from cell to cell, along a shortest way to the env's goal."""
+    player, rng = Player(POINT_MAZE), np.random.default_rng(0)
+    maze = player.env.unwrapped.maze
+    centres = np.array([maze.cell_rowcol_to_xy(cell) for cell in np.argwhere(np.array(maze.maze_map) != 1)])
+    before = shortest_path(np.abs(centres[:, None] - centres).sum(axis=2) < 1.5, return_predecessors=True)[1]
+
+    def steer(observation: dict[str, np.ndarray]) -> np.ndarray:
+        here, there = (np.abs(centres - observation[key]).sum(axis=1).argmin() for key in ("achieved_goal", "desired_goal"))
+        aim = observation["desired_goal"] if here == there else centres[before[there, here]]
+        push = 5 * (aim - observation["achieved_goal"]) - observation["observation"][2:]
+        return (push.clip(-1, 1) + rng.normal(0, 0.5, 2)).clip(-1, 1)
+
+    return GoalDataset.from_episodes(player.play(steer, 2**30 + episode).episode for episode in range(n_episodes))
+
+
+def trained(case: Case, logs: Path) -> tuple[Path, float]:
+    """The model's file, and the seconds that the Zoo's command took."""
+    if not (timing := logs / "seconds.txt").exists():
+        if case.task == POINT_MAZE and not (FOLDER / case.dataset).exists():
+            point_maze_data().save(FOLDER / case.dataset)
+        flags = ["--algo", case.algo, "--env", case.task, "--seed", str(case.seed), "--eval-freq", "-1", "--num-threads", "1"]
+        command = [
+            sys.executable,
+            "-m",
+            "rl_zoo3.train",
+            *flags,
+            "-f",
+            logs,
+            "-params",
+            f"dataset:'{case.dataset}'",
+            *case.params,
+        ]
+        started = time.perf_counter()
+        subprocess.run(command, cwd=FOLDER, check=True, stdout=subprocess.DEVNULL)
+        timing.write_text(f"{time.perf_counter() - started:.1f}")
+    return max(logs.glob(f"*/*/{case.task}.zip")), float(timing.read_text())
+
+
+def scored(case: Case, variant: str, logs: Path) -> Result:
+    path, seconds = trained(case, logs)
+    model = load_agent(path, env=make_env(case.task), **{"planning": PLANNERS[variant]} if variant else {})
+    test, fingerprint = evaluate(model, case.task), model.dataset_record["fingerprint"]
+    figures = len(test.scores), round(test.score.mean, 3), round(test.success_rate.mean, 3), np.nan
+    return Result(
+        case.algo, variant, case.task, case.dataset, case.seed, model.num_timesteps, *figures, "", seconds, fingerprint, "zoo"
+    )
+
+
+def main(names: list[str]) -> None:
+    for name, case in [(one, case) for one in names for case in CASES[one]]:
+        results, logs = RESULTS / f"{name}.csv", FOLDER / f"{case.algo}-{case.task}-{case.seed}"
+        logs.mkdir(parents=True, exist_ok=True)
+        try:
+            with FileLock(logs / "lock", timeout=0):
+                done = {row.cell for row in read_results(results)} if results.exists() else set()
+                for variant in case.variants:
+                    if (case.task, case.dataset, case.algo, variant, case.seed) not in done:
+                        record(results, row := scored(case, variant, logs))
+                        print(row.method, case.task, case.seed, row.score, flush=True)
+        except Timeout:
+            continue
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=CASES)
+    th.set_num_threads(1)
+    main(parser.parse_args().names)

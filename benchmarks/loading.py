@@ -15,7 +15,7 @@ import torch as th
 from common import report, table, task_data
 
 from sb3_rws import TD3BC_RWS, GoalDataset, load_dataset
-from sb3_rws.data.storage import save_dataset
+from sb3_rws.data.saving import save_dataset
 
 TASK = "HandBlockZ"
 SIZES = (200_000, 2_000_000)

@@ -38,7 +38,7 @@ def products_of(agent: OfflineAlgorithm) -> Contender:
     agent.learn(agent.policy_delay)
     batch, turns = agent.replay_buffer.stream.batch(0, agent.batch_size), []
     for number in range(agent.policy_delay):
-        graph = make_fx(lambda _: agent.step(batch, agent.due_at(number)))(0).graph  # noqa: B023
+        graph = make_fx(lambda _: agent.gradient_step(batch, agent.due_at(number)))(0).graph  # noqa: B023
         nodes = [node for node in graph.nodes if node.target in (th.ops.aten.mm.default, th.ops.aten.addmm.default)]
         shapes = [[factor.meta["val"] for factor in node.args[-2:]] for node in nodes]
         turns.append([[th.empty_strided(one.shape, one.stride()).normal_() for one in pair] for pair in shapes])

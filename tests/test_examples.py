@@ -45,8 +45,8 @@ def test_an_example_learns(run_example, name):
 
 
 def test_the_example_with_no_simulator(run_example):
-    print(run_example("no_simulator.py", "--steps", 300))
-    assert False
+    velocity = re.search(r"velocity \[(.*)\]", run_example("no_simulator.py", "--steps", 500))[1].split()
+    assert float(velocity[0]) > 0.02 > -0.02 > float(velocity[1])  # towards the goal at (0.5, -0.5)
 
 
 def test_the_maze_example(run_example):

@@ -33,8 +33,8 @@ class CRR(OfflineAlgorithm):
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "gaussian", "n_critics": 1}
     actor: GaussianActor
 
-    def updates(self) -> list[Update]:
-        critic, actor = super().updates()
+    def network_updates(self) -> list[Update]:
+        critic, actor = super().network_updates()
         return [actor, critic]
 
     def next_value(self, batch: Batch) -> th.Tensor:

@@ -56,8 +56,8 @@ class GoFAR(GCSL):
     def goal_views(self) -> dict[str, GoalView]:
         return {"first": replace(self.main_view(), from_first_state=True)}
 
-    def complete(self, batch: Batch) -> Batch:
-        batch = super().complete(batch)
+    def complete_batch(self, batch: Batch) -> Batch:
+        batch = super().complete_batch(batch)
         self.dual.update(batch, self.q_value)
         return batch
 

@@ -34,15 +34,15 @@ class IQL(OfflineAlgorithm):
     def build_networks(self) -> dict[str, nn.Module]:
         return {"value": mlp(self.sizes.inputs, self.policy.critic_arch, 1, self.policy.activation_fn)}
 
-    def updates(self) -> list[Update]:
-        critic, actor = super().updates()
+    def network_updates(self) -> list[Update]:
+        critic, actor = super().network_updates()
         return [Update("value", self.value_loss), actor, critic]
 
-    def share(self, batch: Batch) -> dict[str, th.Tensor]:
+    def compute_shared(self, batch: Batch) -> dict[str, th.Tensor]:
         return {"target_q": smallest(self.critic_target(batch.inputs, batch.actions))}
 
     def _advantage(self, batch: Batch) -> th.Tensor:
-        return self.shared(batch)["target_q"] - self.auxiliary["value"](batch.inputs)
+        return self.shared_values(batch)["target_q"] - self.auxiliary["value"](batch.inputs)
 
     def value_loss(self, batch: Batch) -> th.Tensor:
         advantage = self._advantage(batch)

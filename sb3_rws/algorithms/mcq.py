@@ -63,8 +63,8 @@ class MCQ(OfflineAlgorithm, SAC):
             "entropy": nn.ParameterList([th.tensor(float(self.initial_ent_coef)).log()]),
         }
 
-    def updates(self) -> list[Update]:
-        critic, actor = super().updates()
+    def network_updates(self) -> list[Update]:
+        critic, actor = super().network_updates()
         return [Update("vae", self.vae_loss), Update("entropy", self.entropy_loss), actor, critic]
 
     @property
@@ -75,19 +75,19 @@ class MCQ(OfflineAlgorithm, SAC):
     def _log_ent_coef(self) -> th.Tensor:
         return cast(nn.ParameterList, self.auxiliary["entropy"])[0]
 
-    def share(self, batch: Batch) -> dict[str, th.Tensor]:
+    def compute_shared(self, batch: Batch) -> dict[str, th.Tensor]:
         vae_noise = batch.normal(len(batch), self._vae.n_latents)
         actions, log_prob = self.actor.sample_with_log_prob(batch.inputs, batch.normal(*batch.actions.shape))
         return {"vae_noise": vae_noise, "actions": actions, "log_prob": log_prob}
 
     def vae_loss(self, batch: Batch) -> th.Tensor:
-        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch, self.shared(batch)["vae_noise"]))
+        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch, self.shared_values(batch)["vae_noise"]))
 
     def entropy_loss(self, batch: Batch) -> th.Tensor:
-        return -self._log_ent_coef * (self.shared(batch)["log_prob"].detach().mean() - self.sizes.actions)
+        return -self._log_ent_coef * (self.shared_values(batch)["log_prob"].detach().mean() - self.sizes.actions)
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
-        sample = self.shared(batch)
+        sample = self.shared_values(batch)
         value = smallest(self.critic(batch.inputs, sample["actions"]))
         return self.weighted_mean("actor", batch, self._log_ent_coef.detach().exp() * sample["log_prob"] - value)
 

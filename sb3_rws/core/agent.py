@@ -38,7 +38,7 @@ _OPTIONAL_DICT = Rule(lambda value: value is None or isinstance(value, Mapping),
 
 class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     """
-    The base of every agent. A subclass writes its losses, and declares any further ``updates`` and
+    The base of every agent. A subclass writes its losses, and declares any further ``network_updates`` and
     ``goal_views``. Its hyperparameters are annotated class attributes, which become keyword arguments.
 
     :param policy: ``"MultiInputPolicy"``.
@@ -88,7 +88,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MultiInputPolicy": GoalPolicy, "MlpPolicy": GoalPolicy}
 
     #: The columns of a goal that the agent aims at, if ``focus_goals`` chose them.
-    focus: list[int] | None = None
+    focused_columns: list[int] | None = None
 
     policy: GoalPolicy
     observation_space: spaces.Dict
@@ -156,9 +156,9 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         if self.focus_goals is True or (self.focus_goals == "auto" and not self._has_goal_test):
             is_kept = lasting_columns(buffer.dataset)
             self.policy.encoder.ignore_goal_columns(th.as_tensor(~is_kept, device=self.device))
-            self.focus = np.flatnonzero(is_kept).tolist()
+            self.focused_columns = np.flatnonzero(is_kept).tolist()
             if self.verbose and not is_kept.all():
-                print(f"Aiming only at the goal's columns {self.focus}, which stay put and which episodes change.")
+                print(f"Aiming only at the goal's columns {self.focused_columns}, which stay put and which episodes change.")
 
     def build_networks(self) -> dict[str, nn.Module]:
         """Networks and state beyond the actor and critic. They are found in ``self.auxiliary``, and saved."""
@@ -181,7 +181,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         if self.weighting is not None:  # last, so that the agent starts from the same weights with and without it
             self.weighting.setup(self.sizes, self.device)
         networks: dict[str, Any] = {**dict(self.policy.named_children()), **self.auxiliary}
-        updates = [update for update in self.updates() if list(networks[update.network].parameters())]
+        updates = [update for update in self.network_updates() if list(networks[update.network].parameters())]
         self._optimizers = {}
         for name in [update.network for update in updates]:
             self._optimizers[name] = networks[name].optimizer = self.policy.make_optimizer(networks[name], self.lr_schedule(1))
@@ -189,8 +189,8 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         self._n_weights = sum(weights.numel() for name in self._optimizers for weights in networks[name].parameters())
         self._recent_losses = {}
         self._check_planning()
-        if self.planning and self.graph is not None:
-            self.policy.planner = Planner(self.graph)
+        if self.planning and self.planner_graph is not None:
+            self.policy.planner = Planner(self.planner_graph)
 
     def _check_setup(self) -> None:
         if self.model_version > MODEL_VERSION:
@@ -259,7 +259,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         return cast(RWSReplayBuffer, self.replay_buffer)
 
     def _prepare(self, buffer: RWSReplayBuffer) -> None:
-        buffer.complete = self.complete
+        buffer.complete = self.complete_batch
         if self.weighting is not None:
             buffer.set_weighting(self.weighting, self.q_value)
 

@@ -8,7 +8,6 @@ from typing import Annotated, Self
 
 import torch as th
 from stable_baselines3.common.callbacks import BaseCallback
-from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.utils import configure_logger
 
@@ -30,7 +29,7 @@ class TrainingDivergedError(ValueError):
     """A loss or a weight is NaN or infinite. As a ValueError, it prunes the trial in the Zoo's ``-optimize``."""
 
 
-class OfflineLoop(Learner, OffPolicyAlgorithm):
+class OfflineLoop(Learner):
     """Counts gradient steps as timesteps, and drives the callbacks and the logger by them."""
 
     batch_size: Count = 256
@@ -86,8 +85,12 @@ class OfflineLoop(Learner, OffPolicyAlgorithm):
         self._check_losses()
         if not log_interval:
             self._diagnostics()  # for its warnings
+        self._finish_learning()
         callback.on_training_end()
         return self
+
+    def _finish_learning(self) -> None:
+        pass
 
     def train(self, gradient_steps: int, batch_size: int | None = None) -> None:
         """Take gradient steps, without callbacks or logging."""
@@ -104,11 +107,10 @@ class OfflineLoop(Learner, OffPolicyAlgorithm):
                 self._note_losses(step(batch, self.due_at(self._n_updates)))
 
     def _step_function(self) -> Callable[[Batch, frozenset[str]], dict[str, th.Tensor]]:
-        self.is_compiled = (
-            self.is_compiled or self.product_dtype != "float32" if self.compile == "auto" else bool(self.compile)
-        )
+        is_needed = self.is_compiled or self.product_dtype != "float32"
+        self.is_compiled = is_needed if self.compile == "auto" else bool(self.compile)
         if not self.is_compiled:
-            return self.step
+            return self.gradient_step
         self._compiled_steps = self._compiled_steps or CompiledSteps(self)
         return self._compiled_steps
 

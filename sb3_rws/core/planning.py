@@ -1,7 +1,7 @@
 """``planning=True``: keeps the policy's graph in step with the values."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 import torch as th
@@ -25,11 +25,11 @@ class Planning(OfflineLoop):
     planning: Annotated[bool | str, _PLANNING, Before(False)] = False
 
     #: The arrays of the planner, and what they were made with.
-    graph: dict[str, np.ndarray] | None = None
+    planner_graph: dict[str, np.ndarray] | None = None
     _graph_made_with: list[Any] | None = None
     _data_graph: Any = None
 
-    def value(self, observations: TensorDict) -> th.Tensor:
+    def goal_value(self, observations: TensorDict) -> th.Tensor:
         """V(s, g) as a column. Planning needs only that it is higher for nearer goals."""
         inputs = self.policy.encoder(observations)
         return smallest(self.critic(inputs, self.actor(inputs)))
@@ -52,12 +52,8 @@ class Planning(OfflineLoop):
         self.refresh_graph()
         return self.policy.predict(observation, state, episode_start, deterministic)
 
-    def learn(self, *args: Any, **kwargs: Any) -> Self:
-        super().learn(*args, **kwargs)
+    def _finish_learning(self) -> None:
         self.refresh_graph()
-        return self
-
-    learn.__doc__, learn.__wrapped__ = OfflineLoop.learn.__doc__, OfflineLoop.learn  # type: ignore[attr-defined]
 
     def save(self, *args: Any, **kwargs: Any) -> None:
         self.refresh_graph()
@@ -69,13 +65,13 @@ class Planning(OfflineLoop):
             self.policy.planner = None
             return
         if self._n_updates and self._graph_made_with != [self._n_updates, self.planning]:
-            self.graph, self._graph_made_with, self.policy.planner = (
+            self.planner_graph, self._graph_made_with, self.policy.planner = (
                 self._priced_graph(),
                 [self._n_updates, self.planning],
                 None,
             )
-        if self.policy.planner is None and self.graph is not None:
-            self.policy.planner = Planner(self.graph)
+        if self.policy.planner is None and self.planner_graph is not None:
+            self.policy.planner = Planner(self.planner_graph)
 
     @th.no_grad()
     def _priced_graph(self) -> dict[str, np.ndarray]:
@@ -86,7 +82,7 @@ class Planning(OfflineLoop):
         def value(states: np.ndarray, goals: np.ndarray) -> np.ndarray:
             parts = (np.array_split(rows, 1 + len(rows) // ROWS_AT_ONCE) for rows in (states, goals))
             pairs = (table.observations(s, table.rows("achieved_goal", g)) for s, g in zip(*parts, strict=True))
-            return th.cat([self.value(observations)[:, 0] for observations in pairs]).cpu().numpy()
+            return th.cat([self.goal_value(observations)[:, 0] for observations in pairs]).cpu().numpy()
 
         def score(states: np.ndarray, goals: np.ndarray) -> np.ndarray:
             return self.weighting.scores(table.tensor(value(states, goals))).cpu().numpy()  # type: ignore[union-attr, operator]
@@ -95,7 +91,7 @@ class Planning(OfflineLoop):
         return priced(self._data_graph[1], table.dataset, value, 1 / (1 - self.gamma), classifier)
 
     def _check_planning(self) -> None:
-        if self.planning and type(self).value is Planning.value and not self.critic.q_networks:
+        if self.planning and type(self).goal_value is Planning.goal_value and not self.critic.q_networks:
             raise ValueError(f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do.")
         if self.planning == "classifier" and not hasattr(self.weighting, "scores"):
             raise ValueError("planning='classifier' needs the classifier of an _RWS agent")

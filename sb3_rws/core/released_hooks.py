@@ -24,11 +24,11 @@ def _updates_by_name(agent: Any) -> list[Update]:
 
 
 class ReleasedHooks:
-    """Turns such a list into ``updates``, and ``updates`` into such a list."""
+    """Turns such a list into ``network_updates``, and ``network_updates`` into such a list."""
 
     update_order: Any = _NamesOfUpdates()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if not isinstance(inspect.getattr_static(cls, "update_order"), _NamesOfUpdates) and "updates" not in vars(cls):
-            cls.updates = _updates_by_name  # type: ignore[attr-defined]
+        if not isinstance(inspect.getattr_static(cls, "update_order"), _NamesOfUpdates) and "network_updates" not in vars(cls):
+            cls.network_updates = _updates_by_name  # type: ignore[attr-defined]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import torch as th
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from sb3_rws.networks.actors import Actor
 from sb3_rws.networks.critic import Critic, smallest
@@ -32,7 +33,7 @@ class Update(NamedTuple):
     target: str | None = None
 
 
-class Learner(Configurable):
+class Learner(Configurable, OffPolicyAlgorithm):
     """The step changes nothing but tensors, and reads nothing that changes but tensors, so it can be compiled whole."""
 
     tau: Probability = 0.02
@@ -56,10 +57,10 @@ class Learner(Configurable):
     _polyaks: list[Polyak]
     _has_goal_test = True
 
-    def step(self, batch: Batch, due: Collection[str]) -> dict[str, th.Tensor]:
+    def gradient_step(self, batch: Batch, due: Collection[str]) -> dict[str, th.Tensor]:
         """Update the networks that are ``due``, in order, and then the targets. Returns the losses."""
-        batch, losses = self.complete(batch), {}
-        for update in self.updates():
+        batch, losses = self.complete_batch(batch), {}
+        for update in self.network_updates():
             if update.network in due:
                 loss = update.loss(batch)
                 descend(self._optimizers[update.network], loss)
@@ -69,7 +70,7 @@ class Learner(Configurable):
                 polyak.update(self.tau)
         return losses
 
-    def complete(self, batch: Batch) -> Batch:
+    def complete_batch(self, batch: Batch) -> Batch:
         """Add to a drawn batch its inputs, its Q-values, its weights and what the losses share. The weighting learns here."""
         batch = batch.joined(self.policy.encoder)
         if self.weighting is not None and self.weighting.resample:
@@ -77,11 +78,11 @@ class Learner(Configurable):
         batch = replace(batch, q_values=self.critic(batch.inputs, batch.actions))
         if self.weighting is not None and not self.weighting.resample:
             batch = self.weighting.weigh(batch, self.q_value)
-        return replace(batch, shared=self.share(batch))
+        return replace(batch, shared=self.compute_shared(batch))
 
     def due_at(self, n_updates: int) -> frozenset[str]:
         """What step number ``n_updates``, counted from 1, updates."""
-        periods = {update.network: update.every for update in self.updates() if update.network in self._optimizers}
+        periods = {update.network: update.every for update in self.network_updates() if update.network in self._optimizers}
         return frozenset(name for name, every in (periods | {TARGETS: self.policy_delay}).items() if n_updates % every == 0)
 
     def main_view(self) -> GoalView:
@@ -94,20 +95,20 @@ class Learner(Configurable):
         """Further views of the same transitions, which losses find in ``batch.views``."""
         return {}
 
-    def updates(self) -> list[Update]:
+    def network_updates(self) -> list[Update]:
         """In the order in which a step takes them."""
         return [
             Update("critic", self.critic_loss, target="critic_target"),
             Update("actor", self.actor_loss, every=self.policy_delay, target="actor_target"),
         ]
 
-    def share(self, batch: Batch) -> dict[str, th.Tensor]:
-        """Values that several losses need. They are computed once, before any update, and read with :meth:`shared`."""
+    def compute_shared(self, batch: Batch) -> dict[str, th.Tensor]:
+        """Values that several losses need. They are computed once, before any update, and read with :meth:`shared_values`."""
         return {}
 
-    def shared(self, batch: Batch) -> Mapping[str, th.Tensor]:
-        """What :meth:`share` gave for this batch."""
-        return self.share(batch) if batch.shared is None else batch.shared
+    def shared_values(self, batch: Batch) -> Mapping[str, th.Tensor]:
+        """What :meth:`compute_shared` gave for this batch."""
+        return self.compute_shared(batch) if batch.shared is None else batch.shared
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         """What the actor minimises."""

@@ -33,7 +33,8 @@ class QuickAdam(th.optim.Adam):
     """Adam, by default in its fused form."""
 
     def __init__(self, parameters: Any, lr: float, **options: Any) -> None:
-        super().__init__(parameters, lr, **{"fused": not options.get("foreach")} | options)
+        options.setdefault("fused", not options.get("foreach"))
+        super().__init__(parameters, lr, **options)
 
     def try_step(self, gradients: Sequence[Any]) -> bool:
         """:func:`apply_gradients`, under its name in release 0.1.0."""

@@ -112,7 +112,8 @@ class Batch(ReleasedMembers):
         columns = {name: change(value) for name, value in vars(self).items() if isinstance(value, th.Tensor) and value.dim()}
         states = {name: {key: change(value) for key, value in vars(self)[name].items()} for name in ("states", "next_states")}
         views = {name: view.map(change, **others) for name, view in self.views.items()}
-        return Batch(**vars(self) | columns | states | {"views": views, "q_values": None, "shared": None} | others)
+        changes: dict[str, Any] = {**columns, **states, "views": views, "q_values": None, "shared": None, **others}
+        return replace(self, **changes)
 
     def split(self, size: int, numbers: th.Tensor) -> list["Batch"]:
         """Batches of ``size`` rows, with these numbers. It costs a fraction of a slice for each."""

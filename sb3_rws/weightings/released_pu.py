@@ -23,5 +23,6 @@ def like(other: Any, values: np.ndarray) -> Any:
 
 def pu_gradient(logits: Any, shares: Any, prior: float, loss: str) -> Any:
     """The loss's gradient for each logit. The two rows of ``shares`` are above 0 for the positive and the unlabeled."""
-    gradient = th.func.grad(non_negative_pu_loss)(th.as_tensor(logits), *th.as_tensor(shares) > 0, prior, PU_COSTS[loss])
+    is_positive, is_unlabeled = th.as_tensor(shares) > 0
+    gradient = th.func.grad(non_negative_pu_loss)(th.as_tensor(logits), is_positive, is_unlabeled, prior, PU_COSTS[loss])
     return gradient if isinstance(logits, th.Tensor) else gradient.numpy()

@@ -35,9 +35,10 @@ def read_whole(manager: Any, read: Callable[[Any], Any]) -> Any:
             trial = with_weighting_kwargs(manager.load_trial(manager.storage, manager.study_name, trial_id), own)
             repairs |= {name: value for name, value in trial.items() if name not in (given or {})}
         manager.custom_hyperparams = inherited | (given or {}) | repairs
-        if manager.config != config:
-            print(f"Loading hyperparameters from: {config}")
-        return read(manager)
+        with contextlib.redirect_stdout(io.StringIO()) as said:
+            whole = read(manager)
+        print(said.getvalue().replace(f"{__name__}\nUsing 'default' hyperparameters", config), end="")
+        return whole
     finally:
         manager.custom_hyperparams, manager.trial_id, manager.config = given, trial_id, config
 

@@ -111,6 +111,13 @@ class RaiseAlpha(BaseCallback):
         return True
 
 
+def test_what_a_step_does_not_read_may_change(data, graphs):
+    model = small(GCSL, data, compile=True)
+    for model.note in range(5):
+        model.learn(1)
+    assert len(graphs) == 1
+
+
 def test_a_users_subclass_is_compiled_and_follows_its_settings_and_new_weights(data, graphs):
     agent, models = scaled_by(lambda _, batch: 0.1 * batch.number), []
     for wanted in (True, False):

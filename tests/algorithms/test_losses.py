@@ -155,8 +155,10 @@ def check_losses(agent, data, **settings):
     b = columns(batch)
     if model.weighting is not None and not model.weighting.resample:
         assert b.w.std() > 0.01
-    batch = replace(batch, shared=model.share(batch))  # again, for its noise to be noted
-    found = {update.network: update.loss(batch).item() for update in model.updates() if update.network in model._optimizers}
+    batch = replace(batch, shared=model.compute_shared(batch))  # again, for its noise to be noted
+    found = {
+        update.network: update.loss(batch).item() for update in model.network_updates() if update.network in model._optimizers
+    }
     equations = next(EQUATIONS[base] for base in agent.__mro__ if base in EQUATIONS)
     assert found == pytest.approx(equations(model, b, batch), rel=2e-4)
 

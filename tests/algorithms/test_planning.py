@@ -21,7 +21,7 @@ def timed(maze):
 @pytest.fixture(scope="module")
 def rover(tmp_path_factory):
     path = tmp_path_factory.mktemp("rover") / "rover.zip"
-    small(TD3BC_RWS, walks(Maze()), Maze(), widths=(64, 64), planning=True, gamma=0.9, alpha=0.3).learn(1500).save(path)
+    small(TD3BC_RWS, walks(Maze()), Maze(), widths=(64, 64), planning=True).learn(1500).save(path)
     return path
 
 
@@ -79,7 +79,7 @@ def test_a_one_way_route_is_not_planned_backwards():
 
 def test_it_takes_a_long_safe_route_and_gambles_only_if_there_is_none():
     maze = Maze(GAMBLE)
-    model = small(TD3BC_RWS, walks(maze), maze, widths=(64, 64), planning="classifier", gamma=0.9, alpha=0.3).learn(1500)
+    model = small(TD3BC_RWS, walks(maze), maze, widths=(64, 64), planning="classifier").learn(1500)
     assert evaluate(model, timed(maze), 6).successes.all()
     assert model.plan(observation_of((1, 1), (5, 1))).reachable
 

@@ -1,15 +1,19 @@
 import csv
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from sb3_rws.experiments.results import Result, read_results, write_results
+from sb3_rws.experiments.statistics import welch_p_value
 from sb3_rws.experiments.tables import summarise, to_markdown
 
 ROOT = Path(__file__).parents[2]
+PAIR = ("td3bc", "td3bc_rws")
 SCORES = {
     ("td3bc", "FetchPush"): [10, 11, 12],
     ("td3bc_rws", "FetchPush"): [30, 32, 34],
@@ -73,24 +77,38 @@ def test_a_newer_results_file_asks_for_an_upgrade(results):
         read_results(results)
 
 
-def published(folder):
-    paths = sorted(path for path in ROOT.glob(f"{folder}/*.csv") if ".superseded" not in path.suffixes)
-    return pytest.mark.parametrize("path", paths, ids=lambda path: path.name)
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
 
-@published("results")
-def test_the_manuals_tables_are_those_of_the_committed_results(path):
-    page = (ROOT / "docs" / "results.md").read_text(encoding="utf-8")
-    assert to_markdown(summarise(read_results(path))).partition("\n\n")[0] in page
+def scores(name, **wanted):
+    rows = read_results(ROOT / "results" / f"{name}.csv")
+    return [row.score for row in rows if vars(row).items() >= wanted.items()]
 
 
-@published("results/study")
-def test_the_studys_tables_are_those_of_the_committed_results(path):
-    page, results = (ROOT / "docs" / "study.md").read_text(encoding="utf-8"), read_results(path)
-    if path.stem not in ("maze", "push", "hand"):
-        assert to_markdown(summarise(results)).partition("\n\n")[0] in page
-        return
-    scores = {cell.method: f"{cell.mean:.1f}" for cell in summarise(results)}
-    for variant in {result.variant for result in results}:
-        uniform, weighted = (scores.get(f"{algo} ({variant})", "") for algo in ("td3bc", "td3bc_rws"))
-        assert f"| {variant} | {uniform} | {weighted} |" in page
+def test_the_main_table_is_that_of_the_committed_results():
+    assert to_markdown(summarise(read_results(ROOT / "results" / "main.csv"))).partition("\n\n")[0] in page("results.md")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("results/**/*.md")), ids=lambda path: path.name)
+def test_every_table_of_a_benchmark_is_in_the_manual(path):
+    tables = re.findall(r"(?:^\|.*\n)+", path.read_text(encoding="utf-8"), re.MULTILINE)
+    assert tables
+    assert all(table in page("performance.md") + page("results.md") for table in tables)
+
+
+def test_the_studys_figures_follow_from_the_committed_results():
+    hand, push = {"task": "HandBlockZ"}, {"task": "FetchPush"}
+    arms = [({}, "", ""), ({}, "", ""), (hand, "", ""), (hand, "alpha 0.3", ""), (push, "", ""), (push, "alpha 40", "")]
+    arms += [({}, "long", "long"), ({}, "terminate", "terminate")]
+    rows = re.findall(r"\| `(\w+)` \| (.*) \|", page("study.md"))
+    for (name, figures), (task, *variants) in zip(rows, arms, strict=True):
+        uniform, rws = (scores(f"study/{name}", algo=a, variant=v, **task) for a, v in zip(PAIR, variants, strict=True))
+        assert figures == f"{len(rws)} | {np.mean(uniform):.1f} | {np.mean(rws):.1f} | {welch_p_value(uniform, rws):.3f}"
+
+
+@pytest.mark.parametrize("name", ["mazes", "arms", "planner_cost"])
+def test_the_figures_from_the_zoo_are_those_of_the_committed_results(name):
+    for cell in summarise(read_results(ROOT / "results" / f"{name}.csv")):
+        lines = [line for line in page("results.md").splitlines() if line.startswith(f"| `{cell.dataset.split('/')[0]}`")]
+        assert f"| {cell.mean:.1f} " in " ".join(lines), cell

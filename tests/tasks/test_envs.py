@@ -5,7 +5,7 @@ import pytest
 from processes import python
 from sb3_rws import evaluate
 from sb3_rws.tasks.catalog import TASKS
-from sb3_rws.tasks.experts import FOLDER, BuiltInExpert
+from sb3_rws.tasks.experts import FOLDER, BuiltInExpert, hand_training
 from sb3_rws.tasks.registration import make_env
 from sb3_rws.tasks.rollouts import Player
 
@@ -62,10 +62,12 @@ def test_expert_weights_are_small_plain_arrays():
             assert all(np.isfinite(arrays[name]).all() for name in arrays)
 
 
-def test_train_expert_starts_warm_and_resumes(cli, tmp_path):
+def test_train_expert_starts_warm_resumes_and_then_moves_the_actor(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(hand_training, "WARM_UP_CYCLES", 1)
     shipped, output = FOLDER / "weights" / "HandBlockZ.npz", tmp_path / "expert.npz"
-    command = ["train-expert", "HandBlockZ", "-o", output, "--steps", 2000, "--start-from", shipped]
-    assert "2,000 steps" in cli(*command)[1]
+    command = ["train-expert", "HandBlockZ", "-o", output, "--start-from", shipped, "--steps"]
+    assert cli(*command, hand_training.STEPS_PER_CYCLE)[0] == 0
     np.testing.assert_array_equal(np.load(output)["weight1"], np.load(shipped)["weight1"])  # the critic warms up first
-    before = th.load(output.with_suffix(".pt"), weights_only=False)
-    assert cli(*command) == (0, "")
+    assert cli(*command, hand_training.STEPS_PER_CYCLE) == (0, "")
+    assert cli(*command, 2 * hand_training.STEPS_PER_CYCLE)[0] == 0
+    assert 0 < np.abs(np.load(output)["weight1"] - np.load(shipped)["weight1"]).mean() < 0.02

@@ -2,80 +2,80 @@
 
 import copy
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from numbers import Number
-from typing import Any, NoReturn
+from typing import Any
 
 import torch as th
 
 #: What the loop changes between steps.
-COUNTERS = ("num_timesteps", "_n_updates", "_current_progress_remaining")
-_IGNORED = {*COUNTERS, "start_time", "_total_timesteps", "_num_timesteps_at_start", "learning_rate", "training", "_has_warned"}
-_IGNORED |= {"graph", "_graph_made_with", "_data_graph", "_recent_losses", "ep_info_buffer", "ep_success_buffer"}
-
-
-class _Counter:
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise NotImplementedError("the step reads a counter of the loop; batch.number can be compiled")
-
-    __eq__ = __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __index__ = __float__ = _refuse
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse
-    __mod__ = __floordiv__ = __pow__ = __rpow__ = __neg__ = _refuse
+COUNTERS = {"num_timesteps", "_n_updates", "_current_progress_remaining"}
+_CONTAINERS = list, dict, set, deque
 
 
 class Snapshot:
-    """The numbers, names and tensors that ``owners`` hold, and the containers of them."""
+    """The values of some attributes, and the contents of those that are containers."""
 
-    def __init__(self, owners: Sequence[Any]) -> None:
-        self.entries = [
-            (vars(owner), name, value, copy.copy(value) if isinstance(value, list | dict | set | deque) else value)
-            for owner in owners
-            for name, value in vars(owner).items()
-            if name not in _IGNORED and not (name.startswith("_") and name in vars(_MODULE))
-            if value is None or isinstance(value, Number | str | tuple | list | dict | set | deque | th.Tensor | th.nn.Module)
-        ]
-        self._holders, self._names, _, self._contents = map(list, zip(*self.entries, strict=True))
+    def __init__(self, attributes: Iterable[tuple[Any, str]]) -> None:
+        pairs = list(attributes)
+        self.holders, self.names = [vars(owner) for owner, _ in pairs], [name for _, name in pairs]
+        self.values = self._now()
+        self.contents = [copy.copy(value) if isinstance(value, _CONTAINERS) else value for value in self.values]
+
+    def _now(self) -> list[Any]:
+        return list(map(dict.get, self.holders, self.names))
 
     def changed(self) -> str | None:
         """The name of a value that is another now."""
         with suppress(RuntimeError, ValueError):  # from comparing two arrays
-            if list(map(dict.get, self._holders, self._names)) == self._contents:  # quick, as it runs at every step
+            if self._now() == self.contents:  # quick, as it runs at every step
                 return None
-        for holder, name, value, content in self.entries:
-            now = holder.get(name)
-            if (now is not value and not (isinstance(now, Number | str) and now == value)) or not _same(value, content):
-                return name
-        return None
+        return next(
+            (name for name, *pair in zip(self.names, self._now(), self.contents, strict=True) if not _same(*pair)), None
+        )
 
     def restore(self) -> None:
-        for holder, name, value, content in self.entries:
+        for holder, name, value, content in zip(self.holders, self.names, self.values, self.contents, strict=True):
             holder[name] = value
             if not _same(value, content):
                 value.clear()
                 (value.update if isinstance(value, dict | set) else value.extend)(content)
 
 
-_MODULE = th.nn.Module()
-
-
-def _same(container: Any, copied: Any) -> bool:
-    if container is copied:
-        return True
-    items = (one.values() if isinstance(one, dict) else one for one in (container, copied))
-    return len(container) == len(copied) and (isinstance(container, set) or all(a is b for a, b in zip(*items, strict=True)))
+def _same(now: Any, before: Any) -> bool:
+    if not isinstance(now, _CONTAINERS) or type(now) is not type(before):
+        return now is before or (isinstance(now, Number | str) and now == before)
+    items = (one.values() if isinstance(one, dict) else one for one in (now, before))
+    return len(now) == len(before) and (isinstance(now, set) or all(a is b for a, b in zip(*items, strict=True)))
 
 
 @contextmanager
-def rehearsal(agent: Any, owners: Sequence[Any], tensors: Sequence[th.Tensor]) -> Iterator[None]:
-    """Undo whatever the block does to the agent, and raise if that is more than a change to its tensors."""
-    snapshot, names = Snapshot(owners), [set(vars(owner)) for owner in owners]
-    counters, contents = {name: vars(agent)[name] for name in COUNTERS}, [tensor.detach().clone() for tensor in tensors]
-    vars(agent).update(dict.fromkeys(COUNTERS, _Counter()))
+def noting_reads(agent: Any, names: set[str]) -> Iterator[None]:
+    """Add to ``names`` each attribute of ``agent`` that the block reads, and raise if one is a counter of the loop."""
+    kind = type(agent)
+
+    def read(watched: Any, name: str) -> Any:
+        if name in COUNTERS:
+            raise NotImplementedError(f"the step reads {name}; batch.number can be compiled")
+        names.add(name)
+        return kind.__getattribute__(watched, name)
+
+    agent.__class__ = type(kind.__name__, (kind,), {"__getattribute__": read})
     try:
         yield
     finally:
-        vars(agent).update(counters)
+        agent.__class__ = kind
+
+
+@contextmanager
+def rehearsal(owners: Sequence[Any], tensors: Sequence[th.Tensor]) -> Iterator[None]:
+    """Undo whatever the block does to ``owners``, and raise if that is more than a change to their tensors."""
+    names, contents = [set(vars(owner)) for owner in owners], [tensor.detach().clone() for tensor in tensors]
+    snapshot = Snapshot((owner, name) for owner in owners for name in vars(owner))
+    try:
+        yield
+    finally:
         for tensor, content in zip(tensors, contents, strict=True):
             tensor.detach().copy_(content)
         added = [(owner, name) for owner, known in zip(owners, names, strict=True) for name in vars(owner).keys() - known]

@@ -10,7 +10,7 @@ import torch as th
 
 from sb3_rws.core.compiling.adam import traceable
 from sb3_rws.core.compiling.compiler import compiled
-from sb3_rws.core.compiling.python_state import Snapshot, rehearsal
+from sb3_rws.core.compiling.python_state import Snapshot, noting_reads, rehearsal
 from sb3_rws.core.compiling.rewrites import rewrites
 from sb3_rws.core.compiling.tracing import Trace, trace
 from sb3_rws.sampling.batch import Batch
@@ -18,10 +18,15 @@ from sb3_rws.sampling.noise import Noise
 
 #: A setting that keeps changing would cost more in compiling than it saves.
 MAX_CHANGES = 2
+_NO_SETTINGS = {*vars(th.nn.Module()), "_has_warned"}
 
 
 class CompiledSteps:
-    """Stands in for ``agent.step``, with one graph for each set of networks that can be due."""
+    """Stands in for ``agent.gradient_step``, with one graph for each set of networks that can be due."""
+
+    optimizers: list[th.optim.Optimizer]
+    states: list[Any]
+    snapshot: Snapshot
 
     def __init__(self, agent: Any) -> None:
         self.agent, self.has_failed, self.n_changes = agent, False, 0
@@ -40,7 +45,7 @@ class CompiledSteps:
                 reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
                 print(f"The gradient step runs uncompiled, which is slower: {reason}", file=sys.stderr)
         if self.has_failed or not is_usual:
-            return self.agent.step(batch, due)
+            return self.agent.gradient_step(batch, due)
         traced, run = self.graphs[key]
         self.host_rates[:] = [optimizer.param_groups[0]["lr"] for optimizer in self.optimizers]
         if not self.rates.is_cpu:
@@ -66,7 +71,7 @@ class CompiledSteps:
         self.loose_tensors = [value for value in held if isinstance(value, th.Tensor)]
         self.host_rates = np.zeros(len(self.optimizers), np.float32)
         self.rates = th.from_numpy(self.host_rates).to(agent.device)  # on the CPU, the same memory
-        self.snapshot = Snapshot([agent, *filter(_has_settings, self.modules)])
+        self.read_names: set[str] = set()
 
     def _compile(self, batch: Batch, due: frozenset[str]) -> tuple[Trace, Callable[..., Any]]:
         traced = self._trace(batch, due)
@@ -75,6 +80,9 @@ class CompiledSteps:
             pairs = zip(*(self._inputs(one, batch) for one in (traced, again)), strict=False)
             if again.graph.code != traced.graph.code or not all(th.equal(*pair) for pair in pairs):
                 raise NotImplementedError("the step is not the same each time")
+
+        settings = [(one, name) for one in self.modules if _has_settings(one) for name in vars(one).keys() - _NO_SETTINGS]
+        self.snapshot = Snapshot([*settings, *((self.agent, name) for name in self.read_names)])
 
         def announce() -> None:
             if self.agent.verbose:
@@ -87,8 +95,8 @@ class CompiledSteps:
         with traceable(self.optimizers, self.rates):
             tensors = [tensor for module in self.modules for tensor in (*module.parameters(False), *module.buffers(False))]
             tensors += [tensor for state in self.states for moments in state.values() for tensor in moments.values()]
-            with rehearsal(agent, [agent, *self.modules], tensors + self.loose_tensors):
-                return trace(lambda rows: agent.step(rows, due), batch, rewrites(getattr(th, agent.product_dtype)))
+            with rehearsal([agent, *self.modules], tensors + self.loose_tensors), noting_reads(agent, self.read_names):
+                return trace(lambda rows: agent.gradient_step(rows, due), batch, rewrites(getattr(th, agent.product_dtype)))
 
     @staticmethod
     def _inputs(traced: Trace, batch: Batch) -> list[th.Tensor]:

@@ -47,7 +47,7 @@ class SavedExpert:
         )
         assert data is not None
         settings = data.get("_policy_settings", data["policy_kwargs"])
-        settings = settings | ({"graph": data["graph"]} if data.get("planning") and data.get("graph") else {})
+        settings = settings | ({"graph": data["planner_graph"]} if data.get("planning") and data.get("planner_graph") else {})
         policy: BasePolicy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **settings)
         policy.load_state_dict(parameters["policy"])  # type: ignore[arg-type]
         return _Normalised(policy, self.vec_normalize and load_from_pkl(self.vec_normalize))

@@ -12,7 +12,7 @@ from sb3_rws.tasks.ogbench.upstream import make_upstream, numpy_drawing_from
 Observation = dict[str, np.ndarray]
 
 
-class OGBenchEnv(gym.Env[Observation, np.ndarray]):
+class OGBenchEnv(gym.Env[Any, np.ndarray]):
     """
     Step for step the upstream env. It has no ``compute_reward``, since the benchmark gives learners no goal test.
 

@@ -30,9 +30,10 @@ def make_upstream(benchmark: Benchmark, **kwargs: Any) -> Any:
 @contextmanager
 def numpy_drawing_from(generator: np.random.BitGenerator | None) -> Iterator[None]:
     """Make ``np.random``'s functions draw from ``generator`` for a while."""
-    previous = np.random.get_bit_generator()
-    np.random.set_bit_generator(generator or previous)
+    legacy: Any = np.random  # its stubs lack these two
+    previous = legacy.get_bit_generator()
+    legacy.set_bit_generator(generator or previous)
     try:
         yield
     finally:
-        np.random.set_bit_generator(previous)
+        legacy.set_bit_generator(previous)

@@ -8,7 +8,7 @@ from sb3_rws.core.step import Update
 
 class _NamesOfUpdates:
     def __get__(self, agent: Any, kind: type) -> tuple[str, ...]:
-        return tuple(update.network for update in (agent or object.__new__(kind)).updates())
+        return tuple(update.network for update in (agent or object.__new__(kind)).network_updates())
 
 
 def _updates_by_name(agent: Any) -> list[Update]:

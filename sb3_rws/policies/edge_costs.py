@@ -19,6 +19,7 @@ N_NODE_PAIRS = 30_000
 #: A value is a false shortcut if the data's route takes over so many times the steps that it promises.
 DETOUR = 2.0
 MAX_FAULTY_SHARE = 0.01
+SPANNED_SHARE = 0.95
 #: Avoiding a coin toss is worth about so many steps of detour.
 LAST_RESORT = 10_000.0
 
@@ -44,10 +45,13 @@ def priced(
         trusted = _longest_without(classifier(rows[starts], rows[ends]) < 0.5, promised, gaps)
         is_within_reach = classifier(*rows[graph.edges.T]) >= 0.5
     midway_offsets = nearest_nodes((nodes[starts] + nodes[ends]) / 2, nodes, graph.scale)[1]
-    reach = min(trusted, _longest_without(midway_offsets > COVER * graph.radius + 1, taken, gaps))
+    in_sight = _longest_without(midway_offsets > COVER * graph.radius + 1, taken, gaps)
+    # Where the trusted values span the whole data, waypoints could only slow the policy down.
+    is_spanned = (taken <= trusted).sum() >= SPANNED_SHARE * np.isfinite(taken).sum()
+    reach = np.inf if is_spanned else min(trusted, in_sight)
     reach, distances = max(reach, 3 * graph.radius), cdist(nodes * graph.scale, nodes * graph.scale)
     # The policy knows least, and catches on corners, where few nodes are around and few episodes have passed.
-    company = (distances <= max(reach / 3, 4 * graph.radius)).sum(axis=1)
+    company = (distances <= max(min(reach, trusted) / 3, 4 * graph.radius)).sum(axis=1)
     wariness = (np.quantile(company, 0.9) / company[graph.edges].min(axis=1)).clip(min=1) ** 3
     wariness *= 1 + np.sqrt(np.median(graph.counts) / graph.counts)
     costs = wariness * np.maximum(graph.steps, np.minimum(learned, gaps[-1])) + gaps[-1] * ~is_within_reach

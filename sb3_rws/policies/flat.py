@@ -79,6 +79,7 @@ class GoalPolicy(BasePolicy):
         )
         self.activation_fn, self.planner = activation_fn, None if graph is None else Planner(graph)
         self.chunk_size, self.n_actions = chunk_size, chunk_size * math.prod(action_space.shape)
+        self._shapes = {key: space.shape for key, space in observation_space.items()}
         self.encoder = InputEncoder(observation_space, goal_input)
         self.actor = ACTORS[actor_kind](self.encoder, self.n_actions, self.actor_arch, activation_fn)
         self.critic = Critic(self.encoder, self.n_actions, self.critic_arch, activation_fn, n_critics, critic_layer_norm)
@@ -100,7 +101,11 @@ class GoalPolicy(BasePolicy):
         if not isinstance(observation, Mapping) or observation.keys() != set(keys):
             found = f"has {list(observation)}" if isinstance(observation, Mapping) else f"is a {type(observation).__name__}"
             raise ValueError(f"The observation must be a dict with the keys {keys}, but it {found}")
-        return super().obs_to_tensor({key: np.asarray(values, dtype=np.float32) for key, values in observation.items()})
+        arrays, shapes = {key: np.array(values, dtype=np.float32) for key, values in observation.items()}, self._shapes
+        if any(values.shape != shapes[key] for key, values in arrays.items()):
+            return super().obs_to_tensor(arrays)
+        device = self.encoder.mean.device  # for a single observation, SB3's way costs as much as the actor
+        return {key: th.as_tensor(values[None], device=device) for key, values in arrays.items()}, False
 
     def forward(self, observation: PyTorchObs, deterministic: bool = True) -> th.Tensor:
         """Actions in [-1, 1]."""
@@ -122,7 +127,8 @@ class GoalPolicy(BasePolicy):
         achieved, desired = (tensors[key].flatten(1).cpu().numpy() for key in ("achieved_goal", "desired_goal"))
         memory = Memory.of(state, episode_start, desired, (self.chunk_size, *cast(spaces.Box, self.action_space).shape))
         if self.planner is not None:
-            waypoints = np.array(list(map(self.planner.waypoint, achieved, desired, memory.progress)))
+            progress = [None] * len(desired) if state is None and episode_start is None else memory.progress
+            waypoints = np.array(list(map(self.planner.waypoint, achieved, desired, progress)))
             tensors["desired_goal"] = th.as_tensor(waypoints, device=tensors["desired_goal"].device)
         if (is_spent := memory.played == self.chunk_size).any():
             chunks = self._chunks(tensors, deterministic).cpu().numpy().reshape(memory.chunks.shape)

@@ -60,11 +60,12 @@ class Planner:
             node = self._next[target, node]
         return self.nodes[route]
 
-    def waypoint(self, achieved: np.ndarray, desired: np.ndarray, progress: np.ndarray) -> np.ndarray:
+    def waypoint(self, achieved: np.ndarray, desired: np.ndarray, progress: np.ndarray | None) -> np.ndarray:
         """
         The goal to give the policy now. It is the real one if that is within reach, or if there is no route.
 
-        :param progress: The least cost to go so far, and the calls since. It is updated in place.
+        :param progress: The least cost to go so far, and the calls since. It is updated in place. With None, being
+            stuck would go unnoticed, so the waypoint is a nearer one.
         """
         if (ends := self._ends(achieved, desired)) is None:
             return desired
@@ -72,13 +73,16 @@ class Planner:
         node, length = self._ahead(start, target, self.reach)
         if node == target and (length or start == target):
             return desired
-        to_go = self._costs_to_go[target, start]
+        share = SHARES_WHEN_STUCK[1 if progress is None else self._times_stuck(self._costs_to_go[target, start], progress)]
+        if share != 1:
+            node, length = self._ahead(start, target, share * self.reach)
+        return self.nodes[node] if length else self.graph["run_ups"][start]
+
+    def _times_stuck(self, to_go: float, progress: np.ndarray) -> int:
         progress[:] = (to_go, 0) if to_go < progress[0] else (progress[0], progress[1] + 1)
         if progress[1] >= len(SHARES_WHEN_STUCK) * self.reach:  # it may have been pushed far back
             progress[:] = to_go, 0
-        if progress[1] >= self.reach:
-            node, length = self._ahead(start, target, SHARES_WHEN_STUCK[int(progress[1] // self.reach)] * self.reach)
-        return self.nodes[node] if length else self.graph["run_ups"][start]
+        return int(progress[1] // self.reach)
 
     def _ahead(self, node: int, target: int, reach: float) -> tuple[int, float]:
         """The furthest node of the route that is within reach, and the steps to it. A leap, of 0 steps, stands alone."""

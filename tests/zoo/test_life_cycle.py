@@ -108,7 +108,9 @@ def test_ctrl_c_leaves_a_usable_model(train, tmp_path):
     def allow_ctrl_c():  # a shell switches it off for jobs in the background
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    with start(*train, "-n", 10**7, "--save-freq", 50, cwd=tmp_path, preexec_fn=allow_ctrl_c) as process:
+    with start(
+        *train, "-n", 10**7, "--save-freq", 50, "-params", "compile:False", cwd=tmp_path, preexec_fn=allow_ctrl_c
+    ) as process:
         wait_for((tmp_path / RUN.format(1) / "rl_model_50_steps.zip").exists, process)
         process.send_signal(signal.SIGINT)
     model = load_agent(model_of(tmp_path, 1), env=gym.make(POINT))

@@ -17,10 +17,10 @@ from sb3_rws.data.cache import cache_folder
 from sb3_rws.files import atomic_write
 
 # Inductor's patterns would undo our rewrites, and the inputs' sizes never change.
+# None may change the C++ flags: loading builds with the default ones, and would then round differently.
 OPTIONS: dict[str, Any] = {
     "cpp_wrapper": True,
     "cpp.use_decompose_tanh": True,
-    "cpp.enable_floating_point_contract_flag": "fast",
     "pattern_matcher": False,
     "size_asserts": False,
     "compile_threads": 1,

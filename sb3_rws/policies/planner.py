@@ -62,12 +62,13 @@ class Planner:
 
     def waypoint(self, achieved: np.ndarray, desired: np.ndarray, progress: np.ndarray | None) -> np.ndarray:
         """
-        The goal to give the policy now. It is the real one if that is within reach, or if there is no route.
+        The goal to give the policy now. It is the real one if that is within reach, or once the agent is as
+        near to it as routes lead.
 
         :param progress: The least cost to go so far, and the calls since. It is updated in place. With None, being
             stuck would go unnoticed, so the waypoint is a nearer one.
         """
-        if (ends := self._ends(achieved, desired)) is None:
+        if (ends := self._ends(achieved, desired, or_nearest=True)) is None:
             return desired
         start, target = ends
         node, length = self._ahead(start, target, self.reach)
@@ -101,13 +102,18 @@ class Planner:
         differences = self._places - (goal * self.scale)[:, None]
         return np.sqrt(np.einsum("ij,ij->j", differences, differences))
 
-    def _ends(self, achieved: np.ndarray, desired: np.ndarray) -> tuple[int, int] | None:
-        """The nodes to route between. One at the data's fringe may lack edges, and a neighbour then stands in."""
+    def _ends(self, achieved: np.ndarray, desired: np.ndarray, or_nearest: bool = False) -> tuple[int, int] | None:
+        """
+        The nodes to route between. One at the data's fringe may lack edges, and a neighbour then stands in.
+
+        :param or_nearest: If no neighbour will do for the goal, any node may.
+        """
         here, there = self._distances(achieved), self._distances(desired)
         start, target = int(here.argmin()), int(there.argmin())
         if start == target or self._next[target, start] >= 0:
             return start, target
-        starts, targets = (np.flatnonzero(one <= one.min() + self.radius) for one in (here, there))
+        slack_here, slack_there = (2 * self.radius, np.inf) if or_nearest else (self.radius, self.radius)
+        starts, targets = np.flatnonzero(here <= here.min() + slack_here), np.flatnonzero(there <= there.min() + slack_there)
         detours = np.where(self._next[np.ix_(targets, starts)] >= 0, there[targets, None] + here[starts], np.inf)
         row, column = np.unravel_index(detours.argmin(), detours.shape)
         return (int(starts[column]), int(targets[row])) if np.isfinite(detours[row, column]) else None

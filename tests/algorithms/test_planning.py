@@ -11,6 +11,7 @@ from agents import small
 from mazes import GAMBLE, Maze, observation_of, random_maze, walks
 from sb3_rws import GCSL, IQL, TD3BC, TD3BC_RWS, evaluate, load_agent
 from sb3_rws.tasks.maze import OPEN_CELLS, TOP_RIGHT, maze_dataset, reachable_from
+from sb3_rws.tasks.rollouts import for_one_episode
 from toys import POINT, random_observations
 
 
@@ -53,6 +54,13 @@ def test_a_plan(rover):
     assert 20 < plan.steps < 100
     for goal in [(5, 3), (2, 2), (40, 40)]:  # sealed, a wall, outside
         assert model.plan(observation_of((1, 1), goal))[::2] == (False, np.inf)
+
+
+def test_for_a_goal_that_no_route_leads_to_it_goes_as_near_as_it_can(rover):
+    act, maze = for_one_episode(load_agent(rover)), Maze()
+    observation, _ = maze.reset(options=((1, 1), (5, 4.4)))
+    places = [(observation := maze.step(act(observation))[0])["achieved_goal"] for _ in range(80)]
+    assert np.linalg.norm(np.subtract(places, (5, 4.4)), axis=1).min() < 2
 
 
 def test_the_command_draws_the_graph_and_a_route(cli, rover, tmp_path):

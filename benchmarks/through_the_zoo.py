@@ -41,15 +41,22 @@ def on_ogbench(algo: str, task: str, seed: int, variants: tuple[str, ...] = ("",
     return Case(algo, task, f"{task}/regenerated{size}", seed, variants, ("compile:True",))
 
 
+SEEDS = FIRST, *_ = 1, 2, 3  # seed 0 served for tuning
 CASES = {
-    "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in range(3) for maze in MAZES]
-    + [on_ogbench("td3bc_rws", maze, 0, ("no planner", "planner by classifier")) for maze in MAZES],
-    "arms": [on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed) for seed in range(3) for goal in ("", "-oraclerep")]
-    + [on_ogbench("td3bc_rws", "cube-single-play-v0", 0)]
-    + [on_ogbench("gcsl", task, 0, size="-300") for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
+    "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES]
+    + [on_ogbench("td3bc_rws", maze, FIRST, ("no planner", "planner by classifier")) for maze in MAZES],
+    "arms": [
+        on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed, size="-300") for seed in SEEDS for goal in ("", "-oraclerep")
+    ]
+    + [on_ogbench("td3bc_rws", "cube-single-play-v0", FIRST, size="-300")]
+    + [on_ogbench("gcsl", task, FIRST, size="-100") for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
     "planner_cost": [
-        Case("td3bc_rws", POINT_MAZE, "point_maze.rws", 0, ("no planner", "planner"), ("n_timesteps:10000",)),
-        *(Case("td3bc_rws", task, f"{task}/expert-0.5", 0, ("no planner", "planner")) for task in ("HandBlockZ", "FetchPush")),
+        Case("td3bc_rws", task, dataset, FIRST, ("no planner", "planner"), ("n_timesteps:10000",))
+        for task, dataset in [
+            (POINT_MAZE, "point_maze.rws"),
+            ("HandBlockZ", "HandBlockZ/expert-0.5"),
+            ("FetchPush", "FetchPush/expert-0.1"),
+        ]
     ],
 }
 

@@ -126,7 +126,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         #: What an agent trains on.
         self.stream = BatchStream(self.table, self.mix, self.seed, self._views_for)
         # Looking at samples must not change that.
-        unused = () if self.weighting else _NOT_IN_SAMPLES
+        unused = () if self.weighting else _NOT_IN_SAMPLES + ("n_steps", "rewards") * (self._view.n_steps == 1)
         self._sample_stream = BatchStream(self.table, self.mix, self.seed + 2**31, self._views_for, unused)
 
     def _views_for(self, kinds: np.ndarray) -> Mapping[str, GoalView]:

@@ -139,3 +139,11 @@ def test_the_fast_parser_reads_what_the_slow_one_does(tmp_path, monkeypatch, con
     monkeypatch.setattr(csv_log, "HEAD_BYTES", 1000)
     monkeypatch.setattr(csv_log.CellReader, "values", None)
     assert read(tmp_path, text).fingerprint == slow.fingerprint
+
+
+def test_a_line_number_is_right_many_blocks_into_a_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_log, "HEAD_BYTES", 200)
+    monkeypatch.setattr(csv_log, "BLOCK_BYTES", 300)
+    rows = [f"0,{step},{step}.5,1,{'inf' if step == 150 else 0}" for step in range(200)]
+    with pytest.raises(DatasetError, match="infinite at line 152"):
+        read(tmp_path, "\n".join(["episode,step,obs,ag,action", *rows]))

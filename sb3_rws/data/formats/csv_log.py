@@ -5,7 +5,9 @@ import csv
 import re
 import shutil
 import tempfile
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.util import find_spec
 from itertools import islice
 from typing import IO
@@ -25,6 +27,7 @@ from sb3_rws.data.store import EpisodeStore
 SEPARATORS = ",;\t| "
 MAX_TITLE_LINES = 100
 BLOCK_BYTES = 2**24
+BLOCKS_AHEAD = 2
 ROWS_PER_CHUNK = 2048
 
 
@@ -134,9 +137,9 @@ class _Table:
 
     def _chunks(self) -> Iterator[table.Chunk]:
         number = self.n_head_lines + 1
-        for block in blocks_of(self.file, self.start, BLOCK_BYTES):
-            if chunk := self._plain_chunk(block, number):
-                yield chunk
+        for block, chunk in self._parsed_ahead():
+            if chunk:
+                yield number + chunk[0], chunk[1]
                 number += len(chunk[0])
                 continue
             rows = self.splitter.rows(lines := lines_of(block, self.encoding), number)
@@ -144,8 +147,18 @@ class _Table:
                 yield self.cells.values(some)
             number += len(lines)
 
-    def _plain_chunk(self, block: bytes, number: int) -> table.Chunk | None:
-        """The fast path, through Arrow's parser. None unless every line of a large block is an ordinary row."""
+    def _parsed_ahead(self) -> Iterator[tuple[bytes, table.Chunk | None]]:
+        """Each block with its plain chunk. The next blocks are parsed while the caller works on this one."""
+        waiting: deque[tuple[bytes, Future[table.Chunk | None]]] = deque()
+        with ThreadPoolExecutor(BLOCKS_AHEAD) as pool:
+            for block in blocks_of(self.file, self.start, BLOCK_BYTES):
+                waiting.append((block, pool.submit(self._plain_chunk, block)))
+                if len(waiting) > BLOCKS_AHEAD:
+                    yield waiting[0][0], waiting.popleft()[1].result()
+            yield from ((block, parsed.result()) for block, parsed in waiting)
+
+    def _plain_chunk(self, block: bytes) -> table.Chunk | None:
+        """The fast path, with rows counted from 0. None unless every line of a large block is an ordinary row."""
         if len(block) < HEAD_BYTES or self.cells.widths or self.separator == " " or b"#" in block or not find_spec("pyarrow"):
             return None
         import pyarrow as pa
@@ -174,4 +187,4 @@ class _Table:
             return None
         values = {index: parsed[str(index)].cast(pa.float64()).to_numpy() for index in self.cells.scalars}
         values |= {index: pc.utf8_trim_whitespace(parsed[str(index)]).to_numpy() for index in self.cells.texts}
-        return number + np.arange(len(parsed)), values
+        return np.arange(len(parsed)), values

@@ -46,9 +46,12 @@ setup(
         "dask": ["distributed", "dask-jobqueue"],
         "tables": ["openpyxl", "pyarrow>=15"],
         "ogbench": ["ogbench>=1.2.1"],
+        "vision": ["timm>=1.0.17", "transformers"],
+        "video": ["av", "pyarrow>=15"],
         "plots": ["seaborn"],
         "docs": ["sphinx", "myst-parser", "sphinx-rtd-theme"],
         "tests": [
+            "av",
             "build",
             "distributed",
             "hypothesis",

@@ -43,15 +43,15 @@ def on_ogbench(algo: str, task: str, seed: int, variants: tuple[str, ...] = ("",
 
 SEEDS = FIRST, *_ = 1, 2, 3  # seed 0 served for tuning
 CASES = {
-    "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES]
-    + [on_ogbench("td3bc_rws", maze, FIRST, ("no planner", "planner by classifier")) for maze in MAZES],
+    "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES],
+    "maze_parts": [on_ogbench("td3bc_rws", maze, SEEDS[1], ("no planner", "planner by classifier")) for maze in MAZES],
     "arms": [
         on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed, size="-300") for seed in SEEDS for goal in ("", "-oraclerep")
     ]
     + [on_ogbench("td3bc_rws", "cube-single-play-v0", FIRST, size="-300")]
     + [on_ogbench("gcsl", task, FIRST, size="-100") for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
     "planner_cost": [
-        Case("td3bc_rws", task, dataset, FIRST, ("no planner", "planner"), ("n_timesteps:10000",))
+        Case("td3bc_rws", task, dataset, FIRST, ("no planner", "planner"), ("n_timesteps:10000", "adapt:False"))
         for task, dataset in [
             (POINT_MAZE, "point_maze.rws"),
             ("HandBlockZ", "HandBlockZ/expert-0.5"),

@@ -2,6 +2,7 @@
 #   python -m rl_zoo3.train --algo td3bc_rws --env FetchPush -conf examples/paper_algorithm_1.yml
 default:
   policy: MultiInputPolicy
+  adapt: false
   n_timesteps: 60000
   alpha: 2.5
   hindsight_share: 0.0

@@ -1,4 +1,4 @@
-# Settings that are left out take the class's defaults.
+# Settings that are left out are chosen from the data, or with adapt: false take the class's fixed defaults.
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
@@ -6,6 +6,7 @@ default: &default
 
 FetchPush: &fetch
   <<: *default
+  adapt: false
   policy_kwargs:
     optimizer_kwargs: {weight_decay: 0.0}
 FetchPick: *fetch
@@ -14,6 +15,7 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
+  adapt: false
   policy_kwargs:
     goal_input: rotation
     optimizer_kwargs: {weight_decay: 0.0}
@@ -28,6 +30,7 @@ HandManipulateEggRotate-v1: *hand
 # OGBench
 "cube-*": &arm
   <<: *default
+  adapt: false
   learning_rate: lin_0.001
   chunk_size: 5
   policy_kwargs:

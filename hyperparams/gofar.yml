@@ -1,4 +1,4 @@
-# Settings that are left out take the class's defaults.
+# Settings that are left out are chosen from the data, or with adapt: false take the class's fixed defaults.
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
@@ -6,12 +6,14 @@ default: &default
 
 FetchPush: &fetch
   <<: *default
+  adapt: false
 FetchPick: *fetch
 FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
+  adapt: false
   policy_kwargs:
     goal_input: rotation
 HandBlockParallel: *hand

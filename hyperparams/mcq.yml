@@ -1,16 +1,18 @@
-# Settings that are left out take the class's defaults.
+# Settings that are left out are chosen from the data, or with adapt: false take the class's fixed defaults.
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
 
 FetchPush: &fetch
   <<: *default
+  adapt: false
 FetchPick: *fetch
 FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
+  adapt: false
   learning_rate: lin_0.002
   hindsight_share: 0.9
   terminate_at_goal: true

@@ -1,4 +1,4 @@
-# Settings that are left out take the class's defaults.
+# Settings that are left out are chosen from the data, or with adapt: false take the class's fixed defaults.
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
@@ -6,6 +6,7 @@ default: &default
 
 FetchPush: &fetch
   <<: *default
+  adapt: false
   actor_bc_coef: 0.1
 FetchPick: *fetch
 FetchPush-v4: *fetch
@@ -13,6 +14,7 @@ FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
+  adapt: false
   hindsight_share: 0.9
   actor_bc_coef: 0.2
   terminate_at_goal: true

@@ -1,4 +1,4 @@
-# Settings that are left out take the class's defaults.
+# Settings that are left out are chosen from the data, or with adapt: false take the class's fixed defaults.
 default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
@@ -6,12 +6,14 @@ default: &default
 
 FetchPush: &fetch
   <<: *default
+  adapt: false
 FetchPick: *fetch
 FetchPush-v4: *fetch
 FetchPickAndPlace-v4: *fetch
 
 HandBlockZ: &hand
   <<: *default
+  adapt: false
   hindsight_share: 0.8
   alpha: 0.3
   terminate_at_goal: true
@@ -32,6 +34,7 @@ HandManipulateEggRotate-v1: *harder_hand
 # OGBench
 "pointmaze-*": &maze
   <<: *default
+  adapt: false
   n_timesteps: 6000
   alpha: 1.0
   planning: true
@@ -42,6 +45,7 @@ HandManipulateEggRotate-v1: *harder_hand
 
 "cube-*": &arm
   <<: *default
+  adapt: false
   learning_rate: lin_0.001
   hindsight_share: 0.9
   alpha: 0.1

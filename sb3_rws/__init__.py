@@ -11,13 +11,23 @@ from sb3_rws.tasks.registration import register_envs
 
 if TYPE_CHECKING:
     from sb3_rws.algorithms import (
+        CRL,
+        CRL_RWS,
         CRR,
         CRR_RWS,
+        GCIQL,
+        GCIQL_RWS,
+        GCIVL,
+        GCIVL_RWS,
         GCSL,
+        HIQL,
+        HIQL_RWS,
         IQL,
         IQL_RWS,
         MCQ,
         MCQ_RWS,
+        QRL,
+        QRL_RWS,
         TD3BC,
         TD3BC_AW,
         TD3BC_DW,
@@ -30,31 +40,45 @@ if TYPE_CHECKING:
         TD3BC_GoFAR,
         load_agent,
     )
-    from sb3_rws.experiments.callbacks import ScoreCallback
+    from sb3_rws.experiments.callbacks import EstimateCallback, ScoreCallback
+    from sb3_rws.experiments.estimates import estimate_score
     from sb3_rws.experiments.evaluation import evaluate
     from sb3_rws.sampling.buffer import RWSReplayBuffer
     from sb3_rws.weightings.base import Weighting
+    from sb3_rws.weightings.learned import LearnedReachability
     from sb3_rws.weightings.plug_in import plug_in
     from sb3_rws.weightings.reachability import ReachabilityWeighting
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CRL",
+    "CRL_RWS",
     "CRR",
     "CRR_RWS",
+    "GCIQL",
+    "GCIQL_RWS",
+    "GCIVL",
+    "GCIVL_RWS",
     "GCSL",
+    "HIQL",
+    "HIQL_RWS",
     "IQL",
     "IQL_RWS",
     "MCQ",
     "MCQ_RWS",
+    "QRL",
+    "QRL_RWS",
     "TD3BC",
     "TD3BC_AW",
     "TD3BC_DW",
     "TD3BC_RWS",
     "WGCSL",
     "DatasetError",
+    "EstimateCallback",
     "GoFAR",
     "GoalDataset",
+    "LearnedReachability",
     "OfflineAlgorithm",
     "OfflineEnv",
     "RWSReplayBuffer",
@@ -65,6 +89,7 @@ __all__ = [
     "TD3BC_GoFAR",
     "Weighting",
     "concatenate",
+    "estimate_score",
     "evaluate",
     "load_agent",
     "load_dataset",
@@ -74,6 +99,9 @@ __all__ = [
 
 # What needs torch is imported on first use, so that the data tools and the collection workers start quickly.
 _MODULE_OF = {
+    "EstimateCallback": "experiments.callbacks",
+    "LearnedReachability": "weightings.learned",
+    "estimate_score": "experiments.estimates",
     "RWSReplayBuffer": "sampling.buffer",
     "ReachabilityWeighting": "weightings.reachability",
     "ScoreCallback": "experiments.callbacks",

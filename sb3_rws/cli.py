@@ -9,17 +9,18 @@ from collections.abc import Sequence
 from gymnasium.error import Error as GymnasiumError
 
 from sb3_rws import __version__
-from sb3_rws.commands import datasets, experiments, models
+from sb3_rws.commands import datasets, experiments, fitting, models
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand. A user's mistake is one line on stderr and exit code 1; ``SB3_RWS_DEBUG=1`` shows the traceback."""
     parser = argparse.ArgumentParser(
         prog="sb3-rws",
-        description="Datasets and experiments for offline goal-conditioned RL. To train, use python -m rl_zoo3.train.",
+        description="Offline goal-conditioned RL. To train for a simulator, use python -m rl_zoo3.train.",
     )
     parser.add_argument("--version", action="version", version=f"sb3-rws {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    fitting.add_commands(commands.add_parser)
     datasets.add_commands(commands.add_parser)
     experiments.add_commands(commands.add_parser)
     models.add_commands(commands.add_parser)

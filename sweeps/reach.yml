@@ -1,8 +1,8 @@
-# Every agent with its defaults, briefly. Run it in a folder that holds reach_right_expert_200.pkl, from
+# Every agent, briefly. Run it in a folder that holds reach_right_expert_200.pkl, from
 # offline_data/ of https://github.com/YangRui2015/GOAT (Yang et al. 2023).
 tasks: [FetchReach-v4]
 datasets: [reach_right_expert_200.pkl]
-params: {n_timesteps: 3000, learning_rate: 0.001}
+params: {n_timesteps: 3000, learning_rate: 0.001, adapt: false}
 curve_points: 0
 grids:
   - algos: [td3bc_rws, td3bc, td3bc_dw, td3bc_aw, td3bc_gofar, rebrac, rebrac_rws, mcq, mcq_rws]

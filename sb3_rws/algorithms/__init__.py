@@ -2,11 +2,16 @@
 
 from typing import Any
 
+from sb3_rws.algorithms.crl import CRL, CRL_RWS
 from sb3_rws.algorithms.crr import CRR, CRR_RWS
+from sb3_rws.algorithms.gciql import GCIQL, GCIQL_RWS
+from sb3_rws.algorithms.gcivl import GCIVL, GCIVL_RWS
 from sb3_rws.algorithms.gcsl import GCSL
 from sb3_rws.algorithms.gofar import GoFAR
+from sb3_rws.algorithms.hiql import HIQL, HIQL_RWS
 from sb3_rws.algorithms.iql import IQL, IQL_RWS
 from sb3_rws.algorithms.mcq import MCQ, MCQ_RWS
+from sb3_rws.algorithms.qrl import QRL, QRL_RWS
 from sb3_rws.algorithms.rebrac import ReBRAC, ReBRAC_RWS
 from sb3_rws.algorithms.td3bc import TD3BC, TD3BC_AW, TD3BC_DW, TD3BC_RWS, TD3BC_GoFAR
 from sb3_rws.algorithms.wgcsl import WGCSL
@@ -21,6 +26,7 @@ ALGORITHMS: dict[str, type[OfflineAlgorithm]] = {
         (TD3BC, TD3BC_RWS, TD3BC_DW, TD3BC_AW, TD3BC_GoFAR),
         (ReBRAC, ReBRAC_RWS, MCQ, MCQ_RWS, CRR, CRR_RWS, IQL, IQL_RWS),
         (GCSL, WGCSL, GoFAR),
+        (GCIVL, GCIVL_RWS, GCIQL, GCIQL_RWS, HIQL, HIQL_RWS, QRL, QRL_RWS, CRL, CRL_RWS),
     )
     for agent in family
 }

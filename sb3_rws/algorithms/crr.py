@@ -7,7 +7,7 @@ import torch as th
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.core.step import Update
-from sb3_rws.networks.actors import GaussianActor
+from sb3_rws.networks.actors import StochasticActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import Count, Positive, one_of
@@ -31,7 +31,8 @@ class CRR(OfflineAlgorithm):
     max_weight: Positive = 20.0
 
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "gaussian", "n_critics": 1}
-    actor: GaussianActor
+    takes_discrete_actions = True
+    actor: StochasticActor
 
     def network_updates(self) -> list[Update]:
         critic, actor = super().network_updates()
@@ -51,7 +52,7 @@ class CRR(OfflineAlgorithm):
         return (advantage / self.beta).exp().clamp(max=self.max_weight)
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
-        means = self.actor(batch.inputs)
+        means = self.actor.distribution(batch.inputs)
         return -self.weighted_mean(
             "cloning", batch, self._preference(batch, means) * self.actor.log_prob(means, batch.actions)
         )

@@ -6,11 +6,15 @@ import torch as th
 
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.traits import DataTraits
+
+LARGE_DATASET = 50_000
 
 
 class GCSL(OfflineAlgorithm):
     """Clones each logged action for the goals that it led to. It trains a critic only for a weighting that needs one."""
 
+    takes_discrete_actions = True
     hindsight_share = 1.0
     # On a small dataset, cloning without weight decay reads the action off the state, and ignores new goals.
     policy_defaults: ClassVar[dict[str, Any]] = {"optimizer_kwargs": {"weight_decay": 1e-3}}
@@ -19,8 +23,12 @@ class GCSL(OfflineAlgorithm):
         needs_critic = self.weighting is not None and self.weighting.uses_q
         return {"n_critics": int(needs_critic), "target_actor": needs_critic} | self.policy_defaults
 
+    def settings_for(self, traits: DataTraits) -> dict[str, Any]:
+        is_large = traits.n_transitions >= LARGE_DATASET and "optimizer_kwargs" in self.policy_defaults
+        return super().settings_for(traits) | ({"optimizer_kwargs": {"weight_decay": 0.0}} if is_large else {})
+
     def cloning_error(self, batch: Batch) -> th.Tensor:
-        return (self.actor(batch.inputs) - batch.actions).square()
+        return self.actor.error(batch.inputs, batch.actions)
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         return self.weighted_mean("cloning", batch, self.cloning_error(batch))

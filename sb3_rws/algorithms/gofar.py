@@ -24,6 +24,7 @@ class GoFAR(GCSL):
     :param value_tau: The rate at which the value function's target follows it.
     """
 
+    takes_discrete_actions = False
     hindsight_share = 0.0
     logged_share = 1.0
     discriminator_arch: Widths = GoFARWeighting.discriminator_arch

@@ -8,10 +8,11 @@ from torch import nn
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.core.step import Update
-from sb3_rws.networks.actors import GaussianActor
+from sb3_rws.networks.actors import StochasticActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
 from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.traits import DataTraits
 from sb3_rws.settings import Fraction, NonNegative, Positive
 
 
@@ -29,7 +30,11 @@ class IQL(OfflineAlgorithm):
     max_weight: Positive = 100.0
 
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "gaussian", "target_actor": False}
-    actor: GaussianActor
+    takes_discrete_actions = True
+    actor: StochasticActor
+
+    def settings_for(self, traits: DataTraits) -> dict[str, Any]:
+        return super().settings_for(traits) | ({"expectile": 0.9} if self.has_discrete_actions else {})
 
     def build_networks(self) -> dict[str, nn.Module]:
         return {"value": mlp(self.sizes.inputs, self.policy.critic_arch, 1, self.policy.activation_fn)}
@@ -53,7 +58,8 @@ class IQL(OfflineAlgorithm):
     def actor_loss(self, batch: Batch) -> th.Tensor:
         with th.no_grad():
             preference = (self.beta * self._advantage(batch)).exp().clamp(max=self.max_weight)
-        return -self.weighted_mean("cloning", batch, preference * self.actor.log_prob(self.actor(batch.inputs), batch.actions))
+        log_prob = self.actor.log_prob(self.actor.distribution(batch.inputs), batch.actions)
+        return -self.weighted_mean("cloning", batch, preference * log_prob)
 
     def next_value(self, batch: Batch) -> th.Tensor:
         return self.auxiliary["value"](batch.next_inputs)

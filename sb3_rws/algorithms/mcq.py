@@ -1,7 +1,7 @@
 """MCQ (Lyu et al. 2022, "Mildly Conservative Q-Learning for Offline Reinforcement Learning")."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, cast
+from typing import Annotated, Any, ClassVar, cast
 
 import torch as th
 from torch import nn
@@ -14,7 +14,7 @@ from sb3_rws.networks.actors import SquashedGaussianActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.settings import Count, Positive, Probability, Widths
+from sb3_rws.settings import Before, Count, Flag, Positive, Probability, Widths
 
 LATENT_CLIP = 0.5
 
@@ -31,12 +31,12 @@ class BehaviorVAE(nn.Module):
     def decode(self, inputs: th.Tensor, latents: th.Tensor) -> th.Tensor:
         return self.decoder(th.cat([inputs, latents], dim=1)).tanh()
 
-    def negative_elbo(self, batch: Batch, noise: th.Tensor | None = None) -> th.Tensor:
+    def negative_elbo(self, batch: Batch, noise: th.Tensor | None = None, kl_weight: float = 1.0) -> th.Tensor:
         mean, log_std = self.encoder(th.cat([batch.inputs, batch.actions], dim=1)).chunk(2, dim=1)
         log_std = log_std.clamp(-4, 15)
         decoded = self.decode(batch.inputs, mean + log_std.exp() * (batch.normal(*mean.shape) if noise is None else noise))
         divergence = 0.5 * (mean.square() + (2 * log_std).exp() - 1) - log_std
-        return (decoded - batch.actions).square().sum(dim=1, keepdim=True) + divergence.sum(dim=1, keepdim=True)
+        return (decoded - batch.actions).square().sum(dim=1, keepdim=True) + kl_weight * divergence.sum(dim=1, keepdim=True)
 
 
 class MCQ(OfflineAlgorithm, SAC):
@@ -47,12 +47,16 @@ class MCQ(OfflineAlgorithm, SAC):
     :param n_action_samples: Actions drawn from the policy and from the VAE for each state. The cost grows with it.
     :param vae_arch: The hidden layers of the VAE's encoder and decoder.
     :param initial_ent_coef: Where the entropy coefficient starts. It is tuned towards an entropy of -1 per action.
+    :param only_lower: The pseudo-targets never raise a value.
+    :param kl_weight: The weight of the VAE's divergence. At 1, its decoder tends to ignore the latent.
     """
 
     lam: Probability = 0.9
     n_action_samples: Count = 10
     vae_arch: Widths = (256, 256)
     initial_ent_coef: Positive = 0.1
+    only_lower: Annotated[Flag, Before(False)] = False
+    kl_weight: Annotated[Positive, Before(1.0)] = 1.0
 
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "squashed_gaussian", "target_actor": False}
     actor: SquashedGaussianActor
@@ -81,7 +85,8 @@ class MCQ(OfflineAlgorithm, SAC):
         return {"vae_noise": vae_noise, "actions": actions, "log_prob": log_prob}
 
     def vae_loss(self, batch: Batch) -> th.Tensor:
-        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch, self.shared_values(batch)["vae_noise"]))
+        noise = self.shared_values(batch)["vae_noise"]
+        return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch, noise, self.kl_weight))
 
     def entropy_loss(self, batch: Batch) -> th.Tensor:
         return -self._log_ent_coef * (self.shared_values(batch)["log_prob"].detach().mean() - self.sizes.actions)
@@ -105,7 +110,8 @@ class MCQ(OfflineAlgorithm, SAC):
             supported = self._vae.decode(inputs.repeat(repeats, 1), latents).view(repeats, size, -1)
             pseudo_target = smallest([values.amax(dim=0) for values in self.critic.of_samples(inputs, supported)])
             proposed = self.actor.sample(inputs, batch.normal(*supported.shape))
-        errors = (th.cat(self.critic.of_samples(inputs, proposed), dim=2) - pseudo_target).square()
+        excess = th.cat(self.critic.of_samples(inputs, proposed), dim=2) - pseudo_target
+        errors = (excess.relu() if self.only_lower else excess).square()
         return self.weighted_mean("critic", batch, errors.sum(dim=2, keepdim=True))
 
     def critic_loss(self, batch: Batch) -> th.Tensor:

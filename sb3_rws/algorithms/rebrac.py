@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 import torch as th
 
 from sb3_rws.algorithms.td3bc import OfflineTD3, scale_free
+from sb3_rws.core.pulling import WithPull
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import NonNegative
 
 
-class ReBRAC(OfflineTD3):
+class ReBRAC(WithPull, OfflineTD3):
     """
     TD3 with a cloning penalty in both the actor and the critic's target, deeper networks and LayerNorm critics.
 
@@ -21,6 +22,7 @@ class ReBRAC(OfflineTD3):
 
     actor_bc_coef: NonNegative = 0.025
     critic_bc_coef: NonNegative = 0.01
+    coefficient = "actor_bc_coef"
     policy_defaults: ClassVar[dict[str, Any]] = {"net_arch": (256, 256, 256), "critic_layer_norm": True}
 
     def next_value(self, batch: Batch) -> th.Tensor:
@@ -32,8 +34,14 @@ class ReBRAC(OfflineTD3):
         return self.one_step_return(batch).clamp(max=0)  # the penalty takes away the lower bound
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
+        def q(actions: th.Tensor) -> th.Tensor:
+            return smallest(self.critic(batch.inputs, actions))
+
         actions = self.actor(batch.inputs)
-        value = scale_free(smallest(self.critic(batch.inputs, actions)))
+        if self.is_pulled:
+            value = self.actor_bc_coef * self.uphill(actions, q).sum(dim=1, keepdim=True)
+        else:
+            value = scale_free(q(actions))
         penalty = (actions - batch.actions).square().sum(dim=1, keepdim=True)
         return self.actor_bc_coef * self.weighted_mean("cloning", batch, penalty) - self.weighted_mean("actor", batch, value)
 

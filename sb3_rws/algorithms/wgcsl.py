@@ -6,7 +6,6 @@ import torch as th
 from torch import nn
 
 from sb3_rws.algorithms.gcsl import GCSL
-from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, GoalView
 from sb3_rws.settings import Count, NonNegative, Positive, Probability
@@ -67,12 +66,9 @@ class WGCSL(GCSL):
     def goal_views(self) -> dict[str, GoalView]:
         return {"actor": self.main_view().only(HINDSIGHT)}
 
-    def _value(self, inputs: th.Tensor) -> th.Tensor:
-        return smallest(self.critic(inputs, self.actor(inputs)))
-
     @th.no_grad()
     def _preference(self, batch: Batch, level: th.Tensor) -> th.Tensor:
-        advantage = self.backed_up(batch, self._value(batch.next_inputs)) - self._value(batch.inputs)
+        advantage = self.backed_up(batch, self.policy_value(batch.next_inputs)) - self.policy_value(batch.inputs)
         threshold = self.auxiliary["threshold"](advantage, level)
         best_advantage = th.where(advantage >= threshold, 1.0, self.rest_weight)
         return self.gamma**batch.steps_to_goal * advantage.exp().clamp(max=self.max_weight) * best_advantage

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,13 @@ import gymnasium as gym
 
 from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, add_workers_option, count
 from sb3_rws.commands.outputs import refuse_to_replace, writing
+from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all
 from sb3_rws.data import DatasetError, GoalDataset, concatenate, hub, mix
-from sb3_rws.data.errors import DEFAULT_MAX_BYTES, UnusedOptionError
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.data.storage import MINARI_PREFIX, save_dataset
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
-from sb3_rws.tasks.registration import MAZE_ID, make_env
+from sb3_rws.tasks.registration import OWN_ENVS, make_env
 
-SOURCE_HELP = "a file, a folder, a quoted glob, a Minari id, hf://OWNER/NAME, or a built-in name such as FetchPush/expert-0.5"
 TARGET_HELP = "a .rws, .npz, .h5, .pkl or .csv file (add .gz to compress), minari:ID, or hf://OWNER/NAME"
 USER_ENV_TRANSITIONS = 100_000
 
@@ -47,7 +45,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the goal coverage into this image")
     add_env_options(parser)
     add_force_option(parser)
-    _add_read_options(parser)
+    add_read_options(parser)
 
     parser = add_command(add_parser, "convert", convert, "expert.pkl random.pkl mixed.rws --ratios 0.1 0.9")
     parser.add_argument("sources", nargs="+", metavar="source", help=f"{SOURCE_HELP}; several are concatenated")
@@ -57,61 +55,13 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--private", action="store_true", help="for the Hub: the repository must be private")
     add_env_options(parser)
     add_force_option(parser)
-    _add_read_options(parser)
-
-
-def _add_read_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading")
-    group.add_argument(
-        "--goal-columns", type=int, nargs="+", metavar="N", help="the observation's columns that are the goal, from 0"
-    )
-    group.add_argument(
-        "--columns",
-        nargs="+",
-        metavar="FIELD=A,B",
-        help="columns or arrays by name, e.g. observation=x,y action=vx,vy episode=run",
-    )
-    group.add_argument(
-        "--episode-ends", nargs="*", metavar="NAME", help="the only markers that end an episode; none: it is one episode"
-    )
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the CSV's decimal mark, if the file leaves it open"
-    )
-    group.add_argument(
-        "--allow-pickle", action="store_true", help="read a saved HerReplayBuffer; this runs any code in the file"
-    )
-    group.add_argument(
-        "--max-bytes", type=count, default=DEFAULT_MAX_BYTES, metavar="N", help="refuse larger data (default: 8 GiB)"
-    )
-
-
-def _read_all(sources: list[str], arguments: argparse.Namespace) -> list[GoalDataset]:
-    """An option must apply to one of the sources at least."""
-    columns: dict[str, list[str]] = {}
-    for field, equals, given in (entry.partition("=") for entry in arguments.columns or ()):
-        if not equals or field in columns:
-            raise ValueError(f"--columns takes each field once, as FIELD=A,B; see '{field}'")
-        columns[field] = [name for name in given.split(",") if name]
-    names = ("goal_columns", "decimal", "allow_pickle", "max_bytes", "episode_ends")
-    options = {name: getattr(arguments, name) for name in names} | {"columns": columns or None}
-    refusals: Counter[str] = Counter()
-
-    def read(source: str, options: dict[str, Any]) -> GoalDataset:
-        try:
-            return load_dataset(source, **options)
-        except UnusedOptionError as error:
-            refusals[error.option] += 1
-            if refusals[error.option] == len(sources):
-                raise
-            return read(source, options | {error.option: None})
-
-    return [read(source, options) for source in sources]
+    add_read_options(parser)
 
 
 def _env_of(dataset: GoalDataset, arguments: argparse.Namespace) -> gym.Env[Any, Any] | None:
     """The env that the user names. One that a file names is made only if it is ours, since an id can import a module."""
     recorded = dataset.metadata.get("env")
-    is_ours = (task_of(recorded) or recorded == MAZE_ID) and not dataset.metadata.get("env_kwargs")
+    is_ours = (task_of(recorded) or recorded in OWN_ENVS) and not dataset.metadata.get("env_kwargs")
     env_id = arguments.env or (recorded if is_ours else None)
     return make_env(env_id, **arguments.env_kwargs) if env_id else None
 
@@ -172,13 +122,14 @@ def collect(arguments: argparse.Namespace) -> None:
 
 def info(arguments: argparse.Namespace) -> None:
     """Print a dataset's sizes, success rate and warnings."""
-    from sb3_rws.envs.goal_tests import GoalReward
+    from sb3_rws.envs.access import goal_test_of
+    from sb3_rws.envs.goal_tests import GoalReward, goal_reward
     from sb3_rws.envs.offline import within
     from sb3_rws.envs.plausibility import check_goal_test, check_ranges
     from sb3_rws.envs.spaces import check_dataset, check_spaces
     from sb3_rws.experiments.dataset_summary import plot_coverage, summarise
 
-    dataset = _read_all([arguments.source], arguments)[0]
+    dataset = read_all([arguments.source], arguments)[0]
     env: Any = _env_of(dataset, arguments)
     reward = None
     if env is not None:
@@ -188,9 +139,7 @@ def info(arguments: argparse.Namespace) -> None:
     if arguments.threshold is not None:
         reward = GoalReward(within(arguments.threshold), dataset["achieved_goal"])
     elif env is not None:
-        reward = GoalReward(
-            env.get_wrapper_attr("compute_reward"), dataset["achieved_goal"], env.observation_space["achieved_goal"].shape
-        )
+        reward = goal_reward(goal_test_of(env), dataset, env.observation_space)
     if reward is not None:
         check_goal_test(dataset, reward)
     print(summarise(dataset, reward, env and env.action_space))
@@ -203,7 +152,7 @@ def convert(arguments: argparse.Namespace) -> None:
     """Write datasets in another format, join or mix them, or push them to the Hub."""
     if arguments.private and not arguments.target.startswith(hub.PREFIX):
         raise ValueError("--private applies only to a target on the Hub")
-    datasets = _read_all(arguments.sources, arguments)
+    datasets = read_all(arguments.sources, arguments)
     if arguments.ratios:
         datasets = [mix(datasets, arguments.ratios)]
     _write(datasets[0] if len(datasets) == 1 else concatenate(datasets), arguments.target, arguments, arguments.private)

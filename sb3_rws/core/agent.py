@@ -1,6 +1,7 @@
 """What every agent shares, so that an algorithm is its losses."""
 
 import copy
+import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self, cast
 
@@ -13,22 +14,27 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import GymEnv, Schedule
 from torch import nn
 
+from sb3_rws.core.adapting import Adapting
 from sb3_rws.core.data_source import DatasetUser
+from sb3_rws.core.fine_tuning import FineTuning
 from sb3_rws.core.persistence import MODEL_VERSION, SafeSaving
-from sb3_rws.core.planning import Planning
 from sb3_rws.core.released_hooks import ReleasedHooks
+from sb3_rws.data import GoalDataset
 from sb3_rws.data.loading import DatasetSource
-from sb3_rws.envs.access import id_of
-from sb3_rws.envs.goal_tests import RewardFunction
-from sb3_rws.envs.spaces import check_spaces
+from sb3_rws.data.pictures import is_picture
+from sb3_rws.envs.access import goal_radius_of, id_of, time_limit_of
+from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
+from sb3_rws.envs.spaces import check_dataset, check_spaces
 from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.policies.flat import GoalPolicy
 from sb3_rws.policies.planner import Planner
 from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL, RWSReplayBuffer
 from sb3_rws.sampling.focus import lasting_columns
-from sb3_rws.settings import Before, Flag, FlagOrAuto, Rule
+from sb3_rws.sampling.traits import DataTraits, traits_of
+from sb3_rws.settings import Before, Count, Flag, FlagOrAuto, Rule
 from sb3_rws.weightings.base import Sizes, Weighting
 
+DEFAULT_RATE = 1e-3
 _WEIGHTING_CLASS = Rule(
     lambda value: value is None or (isinstance(value, type) and issubclass(value, Weighting)),
     "a subclass of Weighting, or None",
@@ -36,14 +42,17 @@ _WEIGHTING_CLASS = Rule(
 _OPTIONAL_DICT = Rule(lambda value: value is None or isinstance(value, Mapping), "a dict")
 
 
-class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
+class OfflineAlgorithm(SafeSaving, Adapting, FineTuning, DatasetUser, ReleasedHooks):
     """
     The base of every agent. A subclass writes its losses, and declares any further ``network_updates`` and
     ``goal_views``. Its hyperparameters are annotated class attributes, which become keyword arguments.
 
     :param policy: ``"MultiInputPolicy"``.
     :param env: A goal env. It gives the spaces and ``compute_reward``, and is never stepped.
-    :param learning_rate: A number, or a function of the remaining progress (from 1 to 0).
+    :param learning_rate: A number, or a function of the remaining progress (from 1 to 0). Without ``adapt``, the
+        default is 0.001.
+    :param rate_half_life: The learning rate halves in so many updates, down to a twentieth.
+    :param adapt: Choose the settings that are not given from the data. ``model.adapted`` has the choice.
     :param dataset: A :class:`GoalDataset`, or whatever :func:`load_dataset` takes. A built-in task has a default.
     :param dataset_kwargs: Options for :func:`load_dataset`.
     :param compute_reward: A sparse function of ``(achieved_goal, desired_goal[, info])``, in place of the env's.
@@ -60,7 +69,8 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     :param chunk_size: The actor gives so many actions at once, and ``predict`` plays them out.
     :param terminate_at_goal: Treat reaching the goal as the end of the episode.
     :param focus_goals: Aim only at the columns of a goal that stay put in the data, such as an object's position.
-        With ``"auto"``, it does where there is no goal test.
+        With ``"auto"``, it does where there is no goal test; with ``adapt``, it also leaves out what a goal test ignores.
+    :param picture_steps: The gradient steps in which the CNN learns to see, when the agent is built.
     :param clip_actions: Clip logged actions to the env's bounds, where otherwise they are an error.
     :param planning: Send the policy from waypoint to waypoint, along a graph over the data. With ``"classifier"``,
         RWS's classifier judges the edges.
@@ -78,6 +88,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
 
     clip_actions: Flag = False
     focus_goals: Annotated[FlagOrAuto, Before("auto")] = "auto"
+    picture_steps: Annotated[Count, Before(1500)] = 1500
     weighting_class: Annotated[type[Weighting] | None, _WEIGHTING_CLASS] = None
     weighting_kwargs: Annotated[Mapping[str, Any] | None, _OPTIONAL_DICT] = None
 
@@ -85,11 +96,17 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
     policy_defaults: ClassVar[dict[str, Any]] = {}
     #: The same for ``weighting_kwargs``.
     weighting_defaults: ClassVar[dict[str, Any]] = {}
+    #: Whether its losses hold for a ``Discrete`` action space.
+    takes_discrete_actions: ClassVar[bool] = False
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = {"MultiInputPolicy": GoalPolicy, "MlpPolicy": GoalPolicy}
 
     #: The columns of a goal that the agent aims at, if ``focus_goals`` chose them.
     focused_columns: list[int] | None = None
+    #: What the env said of itself, for estimating a score without it.
+    time_limit: int | None = None
+    goal_radius: float | None = None
 
+    weighting: Weighting | None = None
     policy: GoalPolicy
     observation_space: spaces.Dict
     action_space: spaces.Box
@@ -98,7 +115,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         self,
         policy: str | type[GoalPolicy],
         env: GymEnv | str,
-        learning_rate: float | Schedule = 1e-3,
+        learning_rate: float | Schedule | None = None,
         *,
         dataset: DatasetSource | None = None,
         dataset_kwargs: dict[str, Any] | None = None,
@@ -122,7 +139,7 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
             self,
             policy,
             env,
-            learning_rate,
+            DEFAULT_RATE if learning_rate is None else learning_rate,
             learning_starts=0,
             batch_size=self.batch_size,
             tau=self.tau,
@@ -141,24 +158,59 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
         self.dataset, self.dataset_kwargs, self.compute_reward = dataset, dataset_kwargs, compute_reward
         self.algorithm_name, self.model_version = type(self).__name__, MODEL_VERSION
         self.env_id = None if self.env is None else id_of(self.env)
+        if self.env is not None:
+            self.time_limit, self.goal_radius = time_limit_of(self.env), goal_radius_of(self.env)
         self._losses_of = next(base.__name__ for base in type(self).__mro__ if "actor_loss" in vars(base))
         # load() fills these in, so that a model keeps the defaults and the random stream that it started with.
         self._policy_settings: dict[str, Any] = {}
         self._weighting_settings: dict[str, Any] = {}
         self._stream_seed: int | None = None
         if _init_setup_model:
+            self._check_setup()
+            if self.adapt:
+                self._adapt_to(self.measure_data(), [*settings, *["learning_rate"] * (learning_rate is not None)])
             self._setup_model()
             self._fit_inputs()
 
+    def measure_data(self) -> DataTraits:
+        """What the settings that adapt depend on."""
+        compute_reward, dataset = self._find_reward_function(), self._checked_dataset()
+        return traits_of(dataset, goal_reward(compute_reward, dataset, self.observation_space))
+
+    def settings_for(self, traits: DataTraits) -> dict[str, Any]:
+        """With discrete moves, a single wrong one on a long route is a loop for ever. A plan keeps the routes short."""
+        plans = self.has_discrete_actions and traits.goals_are_places and self._policy_defaults().get("n_critics", 1)
+        return super().settings_for(traits) | ({"planning": True} if plans else {})
+
+    def _checked_dataset(self) -> GoalDataset:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The dataset lacks")  # the buffer says so
+            check_dataset(dataset := self._find_dataset(), self.observation_space, self.action_space, self.clip_actions)
+        return dataset
+
+    @property
+    def has_discrete_actions(self) -> bool:
+        """Losses then see an action as a one-hot row."""
+        return isinstance(self.action_space, spaces.Discrete)
+
     def _fit_inputs(self) -> None:
+        if self.policy.eyes is not None:
+            self.policy.eyes.fit(
+                self._checked_dataset(), self.action_space, self.picture_steps, self._stream_seed, self.verbose
+            )
         buffer = self._buffer()
         buffer.fit_encoder()
-        if self.focus_goals is True or (self.focus_goals == "auto" and not self._has_goal_test):
-            is_kept = lasting_columns(buffer.dataset)
+        is_unknown = not self._has_goal_test and not is_picture(buffer.dataset["achieved_goal"])
+        if self.focus_goals is True or (self.focus_goals == "auto" and is_unknown):
+            is_kept = lasting_columns(buffer.table.dataset)
             self.policy.encoder.ignore_goal_columns(th.as_tensor(~is_kept, device=self.device))
             self.focused_columns = np.flatnonzero(is_kept).tolist()
             if self.verbose and not is_kept.all():
                 print(f"Aiming only at the goal's columns {self.focused_columns}, which stay put and which episodes change.")
+        elif self.focus_goals == "auto" and self.data_traits and (unused := self.data_traits["unused_goal_columns"]):
+            is_unused = np.isin(np.arange(self.sizes.goals), unused)
+            self.policy.encoder.ignore_goal_columns(th.as_tensor(is_unused, device=self.device))
+            self.focused_columns = np.flatnonzero(~is_unused).tolist()
 
     def build_networks(self) -> dict[str, nn.Module]:
         """Networks and state beyond the actor and critic. They are found in ``self.auxiliary``, and saved."""
@@ -208,6 +260,13 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
             raise ValueError(f"{type(self).__name__} samples uniformly, so weighting_kwargs needs a weighting_class")
         check_spaces(self.observation_space, self.action_space)
         self._configure({})  # load() takes settings too
+        if self.has_discrete_actions and not self.takes_discrete_actions:
+            raise ValueError(
+                f"{type(self).__name__} needs continuous actions, but these are {self.action_space}. "
+                "IQL, GCIQL, GCIVL, CRL, CRR, GCSL, WGCSL and HIQL take discrete actions."
+            )
+        if self.has_discrete_actions and self.chunk_size > 1:
+            raise ValueError("chunk_size needs continuous actions")
         self.main_view()  # checks the shares
         if self.product_dtype != "float32" and self.compile is False:
             raise ValueError(f"product_dtype='{self.product_dtype}' needs the compiled step, which compile=False turns off")
@@ -253,8 +312,11 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
                 clip_actions=self.clip_actions,
                 encoder=self.policy.encoder,
                 seed=self._stream_seed,
+                eyes=self.policy.eyes,
             )
             self._prepare(buffer)
+            if self._new_episodes:
+                buffer.mix_in(self._new_episodes, self._share_of_new_steps)
             self.replay_buffer, self.buffer_size = buffer, buffer.buffer_size
         return cast(RWSReplayBuffer, self.replay_buffer)
 
@@ -289,9 +351,9 @@ class OfflineAlgorithm(SafeSaving, Planning, DatasetUser, ReleasedHooks):
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         names = ["policy", "auxiliary"]
-        names += [
-            f"{name}.optimizer" if name not in self.auxiliary else f"auxiliary.{name}.optimizer" for name in self._optimizers
-        ]
+        for name in self._optimizers:
+            owner = "auxiliary." if name in self.auxiliary else "" if hasattr(self, name) else "policy."
+            names.append(f"{owner}{name}.optimizer")
         learners = {"weighting": self.weighting} | {f"auxiliary.{name}": module for name, module in self.auxiliary.items()}
         names += [
             f"{name}.optimizer" for name, module in learners.items() if isinstance(module, Weighting) and module.optimizer

@@ -17,12 +17,13 @@ from sb3_rws.core.step import Learner
 from sb3_rws.core.threads import threads_for
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
-from sb3_rws.settings import Before, Count, FlagOrAuto, one_of
+from sb3_rws.settings import Before, Count, FlagOrAuto, one_of, or_none
 
 # Reading a loss makes the host wait for a GPU, so there it is done only now and then.
 GPU_CHECK_INTERVAL = 100
 #: From so many steps, compiling pays.
 LONG_RUN = 10_000
+LEAST_SHARE_OF_RATE = 0.05
 
 
 class TrainingDivergedError(ValueError):
@@ -33,12 +34,14 @@ class OfflineLoop(Learner):
     """Counts gradient steps as timesteps, and drives the callbacks and the logger by them."""
 
     batch_size: Count = 256
+    rate_half_life: Annotated[int | None, or_none(Count), Before(None)] = None
     compile: FlagOrAuto = "auto"
     product_dtype: Annotated[str, one_of("float32", "bfloat16"), Before("float32")] = "float32"
 
     #: Once compiled, a model stays so, which keeps a resumed run exact.
     is_compiled = False
     _compiled_steps: CompiledSteps | None = None
+    _last_rate = 0.0
     _n_weights: int
     _recent_losses: dict[str, deque[th.Tensor]]
 
@@ -92,19 +95,24 @@ class OfflineLoop(Learner):
     def _finish_learning(self) -> None:
         pass
 
-    def train(self, gradient_steps: int, batch_size: int | None = None) -> None:
-        """Take gradient steps, without callbacks or logging."""
+    def train(self, gradient_steps: int, batch_size: int | None = None, learning_rate: float | None = None) -> None:
+        """Take gradient steps, without callbacks or logging, by default at the scheduled rate."""
         buffer = self._buffer()
         self.policy.set_training_mode(True)
-        learning_rate = self.lr_schedule(self._current_progress_remaining)
-        for optimizer in self._optimizers.values():
-            optimizer.param_groups[0]["lr"] = learning_rate
         step = self._step_function()
         with threads_for(self._work):
             for _ in range(gradient_steps):
+                self._last_rate = self._current_rate() if learning_rate is None else learning_rate
+                for optimizer in self._optimizers.values():
+                    optimizer.param_groups[0]["lr"] = self._last_rate
                 batch = buffer.stream.batch(self._n_updates, buffer.n_rows_for(batch_size or self.batch_size))
                 self._n_updates += 1
                 self._note_losses(step(batch, self.due_at(self._n_updates)))
+
+    def _current_rate(self) -> float:
+        """The half-life counts all updates ever made, so it needs no end to be known, and a resumed run stays exact."""
+        decay = 1 if self.rate_half_life is None else max(0.5 ** (self._n_updates / self.rate_half_life), LEAST_SHARE_OF_RATE)
+        return decay * self.lr_schedule(self._current_progress_remaining)
 
     def _step_function(self) -> Callable[[Batch, frozenset[str]], dict[str, th.Tensor]]:
         is_needed = self.is_compiled or self.product_dtype != "float32"
@@ -130,7 +138,7 @@ class OfflineLoop(Learner):
         progress_bar: bool = False,
     ) -> tuple[int, BaseCallback]:
         self.start_time = time.time_ns()
-        self.ep_info_buffer, self.ep_success_buffer = deque(), deque()  # callbacks expect them
+        self.ep_info_buffer, self.ep_success_buffer = (deque(maxlen=self._stats_window_size) for _ in range(2))
         if reset_num_timesteps:
             self.num_timesteps = 0
         self._num_timesteps_at_start = self.num_timesteps
@@ -146,7 +154,7 @@ class OfflineLoop(Learner):
             self.logger.record(f"train/{name}_loss", float(th.stack(list(losses)).mean()))
         for key, value in self._diagnostics().items():
             self.logger.record(key, value)
-        self.logger.record("train/learning_rate", self.lr_schedule(self._current_progress_remaining))
+        self.logger.record("train/learning_rate", self._last_rate)
         self.logger.record("train/n_updates", self._n_updates, exclude="tensorboard")
         self.logger.record("time/fps", int((self.num_timesteps - self._num_timesteps_at_start) / seconds))
         self.logger.record("time/time_elapsed", int(seconds), exclude="tensorboard")

@@ -2,9 +2,11 @@
 
 import io
 import json
+import tempfile
 import warnings
 import zipfile
 from collections.abc import Iterable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import IO, Any, Self, cast
 
@@ -14,12 +16,15 @@ from stable_baselines3.common.save_util import json_to_data
 from stable_baselines3.common.type_aliases import GymEnv
 
 from sb3_rws.core.loop import TrainingDivergedError
+from sb3_rws.data.episodes import Episode
+from sb3_rws.data.loading import load_dataset
 from sb3_rws.files import PathLike, atomic_write
 from sb3_rws.settings import Configurable
 from sb3_rws.weightings.base import Weighting
 
 # Version 2 may hold a graph, chunks of actions and the like, which a reader of version 1 would silently ignore.
 MODEL_VERSION = 2
+NEW_STEPS = "new_steps.rws"
 
 
 def _with_suffix(path: PathLike, suffix: str) -> Path:
@@ -55,6 +60,12 @@ def _attributes_in(file: IO[bytes], name: str) -> dict[str, Any]:
         raise ValueError(f"{name} is not a saved SB3 model") from error
     finally:
         file.seek(0)
+
+
+def _new_episodes_in(path: PathLike | io.BufferedIOBase) -> list[Episode]:
+    file = path if isinstance(path, io.IOBase) or Path(path).is_file() else f"{path}.zip"
+    with zipfile.ZipFile(file) as archive, tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        return list(load_dataset(archive.extract(NEW_STEPS, folder)).episodes()) if NEW_STEPS in archive.namelist() else []
 
 
 class SafeSaving(Configurable, OffPolicyAlgorithm):
@@ -93,8 +104,11 @@ class SafeSaving(Configurable, OffPolicyAlgorithm):
                 stacklevel=2,
             )
             kwargs = {"weighting_kwargs": None, "_weighting_settings": {}, "_has_new_weighting": True} | kwargs
+        if "learning_rate" in {*kwargs, *(custom_objects or ())} and "rate_half_life" in (saved.get("adapted") or ()):
+            kwargs.setdefault("rate_half_life", None)
         kwargs = {name: value for name, value in cls.added_settings().items() if name not in saved} | kwargs
         model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
+        vars(model)["_new_episodes"] = _new_episodes_in(path)
         if vars(model).pop("_has_new_weighting", False):
             vars(model)["algorithm_name"] = cls.__name__
         return model
@@ -109,16 +123,21 @@ class SafeSaving(Configurable, OffPolicyAlgorithm):
     def save(
         self, path: str | Path | io.BufferedIOBase, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None
     ) -> None:
-        """Save everything that ``predict`` and an exact resume need, apart from the env and the dataset."""
+        """
+        Save everything that ``predict`` and an exact resume need, apart from the env and the dataset. That includes
+        what ``fine_tune`` has played, unless ``exclude`` has ``"new_steps"``.
+        """
         self.model_version = max(self.model_version, MODEL_VERSION)
         for name, state in self.get_parameters().items():
             if not all(value.isfinite().all() for value in state.values() if isinstance(value, th.Tensor)):
                 raise TrainingDivergedError(f"The model was not saved: its {name} holds NaN or infinite weights.")
-        if isinstance(path, io.IOBase):
-            super().save(path, exclude, include)
-            return
-        with atomic_write(_with_suffix(path, ".zip")) as file:
+        exclude = list(exclude or ())
+        with nullcontext(path) if isinstance(path, io.IOBase) else atomic_write(_with_suffix(path, ".zip")) as file:
             super().save(cast(io.BufferedIOBase, file), exclude, include)
+            if "new_steps" not in exclude and (new_steps := getattr(self, "new_steps", None)):
+                with zipfile.ZipFile(file, "a") as archive, tempfile.TemporaryDirectory() as folder:
+                    new_steps.save(Path(folder, NEW_STEPS))
+                    archive.write(Path(folder, NEW_STEPS), NEW_STEPS)
 
     def save_replay_buffer(self, path: str | Path | io.BufferedIOBase) -> None:
         """Pickle the buffer, with the dataset in it."""

@@ -31,8 +31,11 @@ class Planning(OfflineLoop):
 
     def goal_value(self, observations: TensorDict) -> th.Tensor:
         """V(s, g) as a column. Planning needs only that it is higher for nearer goals."""
-        inputs = self.policy.encoder(observations)
-        return smallest(self.critic(inputs, self.actor(inputs)))
+        return self.policy_value(self.policy.encoder(observations))
+
+    def policy_value(self, inputs: th.Tensor) -> th.Tensor:
+        """Q(s, g, policy(s, g))."""
+        return smallest(self.critic(inputs, self.actor(self.policy.actor_inputs(inputs))))
 
     def plan(self, observation: Mapping[str, ArrayLike]) -> Plan:
         """The way from one observation to its goal."""
@@ -93,7 +96,7 @@ class Planning(OfflineLoop):
     def _check_planning(self) -> None:
         if self.planning and type(self).goal_value is Planning.goal_value and not self.critic.q_networks:
             raise ValueError(f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do.")
-        if self.planning == "classifier" and not hasattr(self.weighting, "scores"):
+        if self.planning == "classifier" and not (hasattr(self.weighting, "scores") and getattr(self.weighting, "uses_q", 0)):
             raise ValueError("planning='classifier' needs the classifier of an _RWS agent")
 
     def _excluded_save_params(self) -> list[str]:

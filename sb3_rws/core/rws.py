@@ -7,7 +7,7 @@ import torch as th
 from numpy.typing import ArrayLike
 
 from sb3_rws.core.agent import OfflineAlgorithm
-from sb3_rws.networks.critic import smallest
+from sb3_rws.weightings.learned import LearnedReachability
 from sb3_rws.weightings.reachability import ReachabilityWeighting
 
 
@@ -44,9 +44,12 @@ class WithRWS(OfflineAlgorithm):
         if len(set(counts.values()) - {1}) > 1:
             raise ValueError(f"Observations and goals must be equally many, or one of them single, but there are {counts}")
         inputs = encoder({key: values.expand(max(counts.values()), -1) for key, values in rows.items()})
-        return self.weighting.scores(smallest(self.critic(inputs, self.actor(inputs))))[:, 0].cpu().numpy()
+        evidence = self.weighting.network if isinstance(self.weighting, LearnedReachability) else self.policy_value
+        return self.weighting.scores(evidence(inputs))[:, 0].cpu().numpy()
 
     def _as_rows(self, key: str, values: ArrayLike) -> th.Tensor:
+        if self.policy.eyes is not None and key in self.policy.eyes.shapes:
+            return self.policy.eyes.features(key, values)
         array, shape = np.array(values, dtype=np.float32), self.observation_space[key].shape
         if shape not in (array.shape, array.shape[1:]):
             raise ValueError(f"'{key}' has shape {array.shape}, but the env's has shape {shape}")

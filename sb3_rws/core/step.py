@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 import torch as th
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
@@ -47,6 +47,9 @@ class Learner(Configurable, OffPolicyAlgorithm):
     n_steps: Annotated[Count, Before(1)] = 1
     chunk_size: Annotated[Count, Before(1)] = 1
 
+    #: Whether a loss reads ``logged_q``, so that one pass can serve it and the weighting.
+    shares_q_values: ClassVar[bool] = True
+
     policy: GoalPolicy
     actor: Actor
     actor_target: Actor
@@ -75,7 +78,8 @@ class Learner(Configurable, OffPolicyAlgorithm):
         batch = batch.joined(self.policy.encoder)
         if self.weighting is not None and self.weighting.resample:
             batch = self.weighting.weigh(batch, self.q_value)
-        batch = replace(batch, q_values=self.critic(batch.inputs, batch.actions))
+        if self.shares_q_values:
+            batch = replace(batch, q_values=self.critic(batch.inputs, batch.actions))
         if self.weighting is not None and not self.weighting.resample:
             batch = self.weighting.weigh(batch, self.q_value)
         return replace(batch, shared=self.compute_shared(batch))

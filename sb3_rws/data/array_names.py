@@ -52,16 +52,26 @@ def may_be_read(name: object, named: Mapping[str, list[Any]]) -> bool:
     )
 
 
-def select(names: Collection[str], named: Mapping[str, list[Any]]) -> Selection:
-    """:param named: The arrays that the user gave for some of the fields."""
+def select(
+    names: Collection[str], named: Mapping[str, list[Any]], pictures: Collection[str] = (), with_pictures: bool = True
+) -> Selection:
+    """
+    :param named: The arrays that the user gave for some of the fields.
+    :param pictures: The arrays that hold pictures. In a group of observations, each stays a field of its own.
+    """
     given = {field: [found for name in wanted for found in _find(str(name), names)] for field, wanted in named.items()}
     in_group = {name: match[2] for name in sorted(names) if (match := _GROUP.fullmatch(name))}
     fields = {field: _usual_arrays(field, names, in_group) for field in NAMES}
     others = {key: [name] for name, key in in_group.items() if key.split("/")[0] not in ("observation", *_GOAL_KEYS)}
+    cameras = {key: others.pop(key) for key, (name,) in list(others.items()) if name in pictures}
     if any(key.split("/")[0] == "observation" for key in in_group.values()):
         fields |= others
+    elif cameras and not others and fields["observation"][:1] in ([], ["states"], ["state"]):
+        fields["observation"] = cameras.pop(next(iter(cameras)))
     elif others and fields["observation"][:1] in ([], ["states"], ["state"]):  # robomimic's 'states' are the simulator's
         fields["observation"] = [name for (name,) in others.values()]
+    taken = {name for field in NAMES for name in given.get(field, ())}
+    fields |= {key: arrays for key, arrays in cameras.items() if with_pictures and arrays[0] not in taken}
     fields |= {name.removeprefix(EXTRA_PREFIX): [name] for name in names if name.startswith(EXTRA_PREFIX)}
     fields |= {field.removeprefix(EXTRA_PREFIX): given[field] for field in given if field in NAMES or EXTRA_PREFIX in field}
     for field in ("observation", "action"):
@@ -70,7 +80,8 @@ def select(names: Collection[str], named: Mapping[str, list[Any]]) -> Selection:
                 f"'{field}' is missing: there is no array named any of {', '.join(NAMES[field])}, but {listed(names)}. "
                 f"Name it with columns={{'{field}': ...}} (--columns {field}=...)"
             )
-    fields = {field: arrays for field, arrays in fields.items() if arrays}
+    is_unwanted = {field for field in fields.keys() - NAMES.keys() if not with_pictures and fields[field][0] in pictures}
+    fields = {field: arrays for field, arrays in fields.items() if arrays and field not in is_unwanted}
     following = {field: given.get(NEXT_PREFIX + field) or _next_arrays(fields[field], names) for field in fields}
     following = {field: arrays for field, arrays in following.items() if arrays and field not in ("action", "desired_goal")}
     markers = {name: kind for name in names if (kind := _marker_kind(name)) and kind not in given}

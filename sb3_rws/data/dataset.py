@@ -9,7 +9,7 @@ __all__ = ["CHUNK_ROWS", "GoalDataset", "row_chunks"]
 
 class GoalDataset(EpisodeStore):
     """
-    Immutable episodes of any lengths, end to end in flat float32 arrays.
+    Immutable episodes of any lengths, end to end in flat arrays: float32 vectors, or uint8 pictures.
 
     Build one with :meth:`from_episodes` or :func:`~sb3_rws.load_dataset`. ``dataset[field]`` is a flat array:
     ``action`` and ``desired_goal`` have a row per transition, and the other fields a row per state.

@@ -8,6 +8,7 @@ import numpy as np
 from sb3_rws.data.ends import FLAG_KINDS, Evidence, end_flags, state_breaks
 from sb3_rws.data.errors import DatasetError, listed, naming, warn
 from sb3_rws.data.names import NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
+from sb3_rws.data.pictures import Spool, as_vectors, is_picture
 
 Episode = dict[str, np.ndarray]
 #: An episode with the words that name it in a message, such as "episode 3" or "data/demo_3".
@@ -41,7 +42,7 @@ def canonical_episode(raw: Mapping[str, Any]) -> Episode:
         episode = {field: np.vstack([rows, _next_states(raw, field, rows)[-1:]]) for field, rows in episode.items()}
     episode["action"] = actions[: len(episode["observation"]) - 1]
     if raw.get("desired_goal") is not None:
-        episode["desired_goal"] = _goal_per_step(raw, len(episode["action"]), episode["achieved_goal"].shape[1])
+        episode["desired_goal"] = _goal_per_step(raw, len(episode["action"]), episode["achieved_goal"].shape[1:])
     return episode
 
 
@@ -50,9 +51,10 @@ def canonical_episodes(raws: Iterable[Labelled], trusted: str | Sequence[str] | 
     episodes: list[tuple[str, Episode]] = []
     marks: list[dict[str, np.ndarray]] = []
     offered: dict[str, None] = {}
+    spool = Spool()
     for label, raw in raws:
         with naming(label):
-            episodes.append((label, episode := canonical_episode(raw)))
+            episodes.append((label, episode := spool.kept(canonical_episode(raw))))
             marks.append(_marks_inside(raw, episode))
         offered |= {key: None for key in raw if key in episode or _may_be_observation(key, raw[key])}
     n_single = sum(len(episode["action"]) == 0 for _, episode in episodes)
@@ -69,7 +71,7 @@ def canonical_episodes(raws: Iterable[Labelled], trusted: str | Sequence[str] | 
 
 
 def as_table(values: Any, name: str) -> np.ndarray:
-    """``values`` as a 2-D array of real numbers, with a row per step."""
+    """``values`` as a 2-D array of real numbers with a row per step, or as a series of pictures."""
     if values is None:
         raise DatasetError(f"'{name}' is missing")
     try:
@@ -82,8 +84,10 @@ def as_table(values: Any, name: str) -> np.ndarray:
         raise DatasetError(f"'{name}' has {sizes[step]} values at step {step}, but {sizes[0]} at step 0") from None
     if table.dtype.kind not in "biuf":
         raise DatasetError(f"'{name}' must hold real numbers, not {table.dtype}")
+    if table.ndim in (3, 4) and table.dtype == np.uint8 and all(table.shape[1:]):
+        return table if table.ndim == 4 else table[..., None]
     if table.ndim not in (1, 2) or table.shape[1:] == (0,):
-        raise DatasetError(f"'{name}' has shape {table.shape}; it needs one vector per step (images are unsupported)")
+        raise DatasetError(f"'{name}' is {table.dtype} of shape {table.shape}; it needs one vector per step, or a uint8 image")
     return table[:, None] if table.ndim == 1 else table
 
 
@@ -94,16 +98,19 @@ def _next_states(raw: Mapping[str, Any], field: str, states: np.ndarray) -> np.n
     return following.reshape(states.shape)
 
 
-def _goal_per_step(raw: Mapping[str, Any], n_steps: int, width: int) -> np.ndarray:
-    goals = as_table(np.atleast_1d(raw["desired_goal"]) if width == 1 else raw["desired_goal"], "desired_goal")
-    if goals.shape == (width, 1):
+def _goal_per_step(raw: Mapping[str, Any], n_steps: int, shape: tuple[int, ...]) -> np.ndarray:
+    width, given = "x".join(map(str, shape)), raw["desired_goal"]
+    if len(shape) == 3 and np.shape(given) in (shape, shape[:2]):
+        given = np.asarray(given)[None]
+    goals = as_table(np.atleast_1d(given) if shape == (1,) else given, "desired_goal")
+    if goals.shape == (*shape, 1):
         goals = goals.T
-    if goals.shape[1] != width or len(goals) not in (1, n_steps, n_steps + 1):
+    if goals.shape[1:] != shape or len(goals) not in (1, n_steps, n_steps + 1):
         raise DatasetError(
             f"'desired_goal' has shape {np.shape(raw['desired_goal'])}; expected {width} values like 'achieved_goal', "
             f"once or for each of the {n_steps} steps"
         )
-    return np.broadcast_to(goals[: max(n_steps, 1)], (n_steps, width))
+    return np.broadcast_to(goals[: max(n_steps, 1)], (n_steps, *shape))
 
 
 def _numbers(values: Any) -> np.ndarray | None:
@@ -126,8 +133,8 @@ def _extra_observations(raw: Mapping[str, Any], n_states: int, may_be_bookkeepin
     for key in raw:
         if isinstance(key, str) and key not in STATE_FIELDS + STEP_FIELDS and (values := _numbers(raw[key])) is not None:
             is_wanted = may_be_bookkeeping or not (is_bookkeeping(key) or key.startswith(NEXT_PREFIX))
-            if is_wanted and values.ndim <= 3 and len(values) == n_states and values.size:
-                extras[key] = values.reshape(n_states, -1)
+            if is_wanted and (values.ndim <= 3 or is_picture(values)) and len(values) == n_states and values.size:
+                extras[key] = values if is_picture(values) else values.reshape(n_states, -1)
     return extras
 
 
@@ -135,8 +142,8 @@ def _shared_fields(episodes: list[tuple[str, Episode]]) -> list[str]:
     """The fields that all episodes have. An extra key may differ between them; a standard one may not."""
     first_label, first = episodes[0]
 
-    def width(episode: Episode, field: str) -> int:
-        return episode[field].shape[1] if field in episode else 0
+    def width(episode: Episode, field: str) -> str:
+        return "x".join(map(str, episode[field].shape[1:])) if field in episode else "0"
 
     fields = dict.fromkeys([*STATE_FIELDS, *STEP_FIELDS, *first])
     for label, episode in episodes:
@@ -161,7 +168,7 @@ def _marks_inside(raw: Mapping[str, Any], episode: Episode) -> dict[str, np.ndar
     if raw.get(key := NEXT_PREFIX + "observation") is not None:
         states = as_table(raw["observation"], "observation")
         if (following := as_table(raw[key], key)).shape == states.shape:
-            marks[key] = state_breaks(states, following)
+            marks[key] = state_breaks(as_vectors(states), as_vectors(following))
     return {key: np.append(is_end, [False] * (n_states - len(is_end))).astype(bool) for key, is_end in marks.items()}
 
 
@@ -175,7 +182,7 @@ def _split(
         index = np.searchsorted(stops, row, side="right")
         return f"{episodes[index][0]}, step {row - stops[index] + sizes[index]}"
 
-    states = np.concatenate([episode["observation"] for _, episode in episodes], dtype=np.float32)
+    states = np.concatenate([as_vectors(episode["observation"]) for _, episode in episodes], dtype=np.float32)
     evidence = Evidence(states, place, {"the list of episodes": np.isin(np.arange(stops[-1]), stops - 1)})
     for key in dict.fromkeys(key for mark in marks for key in mark):
         evidence.flags[key] = np.concatenate([mark.get(key, np.zeros(n, bool)) for mark, n in zip(marks, sizes, strict=True)])

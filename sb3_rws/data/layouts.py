@@ -18,6 +18,7 @@ from sb3_rws.data.errors import DatasetError, listed, naming, warn
 from sb3_rws.data.names import EXTRA_PREFIX, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers
+from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import EpisodeStore
 
@@ -35,13 +36,14 @@ def dataset_from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> Epis
     """Read either layout. An array that a reader skipped is given as ``...``."""
     options.refuse("decimal", source="arrays")
     arrays = flattened(arrays)
-    selection = select(arrays, options.named)
+    selection = select(arrays, options.named, _pictures_in(arrays), options.pictures)
     metadata = decode_metadata(arrays[METADATA]) if METADATA in arrays else {}
     for name in selection.names - selection.markers.keys():
         if not isinstance(arrays[name], list | np.ndarray) or getattr(arrays[name], "ndim", 1) == 0:
             raise DatasetError(f"'{name}' must be an array or a list, not {arrays[name]!r:.40}")
     first, actions = selection.fields["observation"][0], arrays[selection.fields["action"][0]]
-    if first == "o" or len(actions) == 0 or max(np.ndim(actions[0]), depth(arrays[first]) - 1) >= 2:
+    state_depth = 2 if is_picture(arrays[first]) else depth(arrays[first])
+    if first == "o" or len(actions) == 0 or max(np.ndim(actions[0]), state_depth - 1) >= 2:
         names = [name for name in selection.names if _length(arrays[name]) is not None]
         _check_equal_lengths({name: arrays[name] for name in [first, *names]}, "episodes")
         skipped = dict.fromkeys((name for name in arrays if name not in names and _could_be_data(arrays[name])), ...)
@@ -78,7 +80,7 @@ def dataset_from_groups(
                     raise DatasetError(f"expected a dict of arrays, got {type(group).__name__}")
                 arrays = flattened(group)
                 if (names := tuple(arrays)) not in selections:
-                    selections[names] = select(names, options.named)
+                    selections[names] = select(names, options.named, _pictures_in(arrays), options.pictures)
                 others = {name: arrays[name] for name in arrays.keys() - selections[names].names}
                 unread.update(name for name, values in others.items() if not keep_all and _could_be_data(values))
                 episode = (others if keep_all else {}) | _episode(arrays, selections[names], options)
@@ -118,11 +120,18 @@ def with_options(dataset: EpisodeStore, options: ReadOptions, source: str) -> Ep
     if options.goal_columns is None:
         return dataset
     goals = options.goals_in(dataset["observation"])
-    if "desired_goal" in dataset and goals.shape[1] != dataset["desired_goal"].shape[1]:
+    if "desired_goal" in dataset and goals.shape[1:] != dataset["desired_goal"].shape[1:]:
         raise DatasetError(
             f"goal_columns picks {goals.shape[1]} values, but 'desired_goal' has {dataset['desired_goal'].shape[1]}"
         )
     return type(dataset)({**dataset.arrays, "achieved_goal": goals}, dataset.lengths, dataset.metadata, dataset.source)
+
+
+def _pictures_in(arrays: Mapping[str, Any]) -> set[str]:
+    def holds_pictures(values: Any) -> bool:
+        return getattr(values, "dtype", None) == np.uint8 and values.ndim >= 4
+
+    return {name for name, values in arrays.items() if holds_pictures(values)}
 
 
 def _is_list(values: Any) -> bool:
@@ -175,11 +184,13 @@ def _origins(selection: Selection) -> dict[str, Any]:
 
 def _joined(arrays: Mapping[str, Any], names: list[str]) -> Any:
     if skipped := [name for name in names if arrays[name] is ...]:
-        raise DatasetError(f"{listed(skipped)} needs one vector per step (images are unsupported)")
+        raise DatasetError(f"{listed(skipped)} needs one vector per step, or a uint8 image")
     if len(names) == 1:
         return arrays[names[0]]
     tables = {name: as_table(arrays[name], name) for name in names}
     _check_equal_lengths(tables, "rows")
+    if pictures := [name for name, table in tables.items() if is_picture(table)]:
+        raise DatasetError(f"{listed(pictures)} cannot be joined with other arrays; give a picture a field of its own")
     return np.hstack(list(tables.values()))
 
 
@@ -247,7 +258,7 @@ def episodic_arrays(dataset: EpisodeStore) -> dict[str, Any]:
     arrays: dict[str, Any] = {METADATA: encode_metadata(dataset)}
     for field, array in dataset.arrays.items():
         if np.ptp(dataset.lengths) == 0:
-            arrays[_stored_name(field, 0)] = np.array(array).reshape(dataset.n_episodes, -1, array.shape[1])
+            arrays[_stored_name(field, 0)] = np.array(array).reshape(dataset.n_episodes, -1, *array.shape[1:])
         else:
             arrays[_stored_name(field, 0)] = [np.array(episode[field]) for episode in dataset.episodes()]
     return arrays

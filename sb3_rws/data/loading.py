@@ -72,7 +72,7 @@ def load_dataset(source: DatasetSource, **options: Any) -> GoalDataset:
         if not (folder := minari_folder.folder_of(dataset_id)).exists():
             raise DatasetError(f"{name}: no such file, nor a Minari dataset in {folder}. Try: minari download {dataset_id}")
         return read_dataset(folder, read_options).described(source=name)
-    raise DatasetError(f"{name}: no such file. {' '.join(catalog.naming for catalog in CATALOGS.values())}")
+    raise DatasetError(f"{name}: no such file. {' '.join(catalog.naming for catalog in CATALOGS.values() if catalog.naming)}")
 
 
 def local_paths(name: str) -> list[Path]:

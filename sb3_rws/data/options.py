@@ -10,6 +10,7 @@ import numpy as np
 
 from sb3_rws.data.errors import DEFAULT_MAX_BYTES, DatasetError, MissingGoalError, UnusedOptionError
 from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, VECTORS
+from sb3_rws.data.pictures import is_picture
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class ReadOptions:
     :param allow_pickle: Read a saved ``HerReplayBuffer``. This runs any code in the file.
     :param max_bytes: Refuse a source that declares more data than this.
     :param episode_ends: The only columns or arrays that may end an episode. With ``[]``, the file is one episode.
+    :param pictures: With False, pictures and videos that lie beside the observation are not read.
     """
 
     goal_columns: Sequence[int] | slice | None = None
@@ -33,6 +35,7 @@ class ReadOptions:
     episode_ends: str | Sequence[str] | None = None
     #: The file is one of many in a folder, and so one episode if nothing marks an end.
     is_part: bool = False
+    pictures: bool = True
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -72,6 +75,10 @@ class ReadOptions:
 
     def goals_in(self, observations: np.ndarray) -> np.ndarray:
         """The achieved goals within ``observations``."""
+        if is_picture(observations):
+            if self.goal_columns not in (None, slice(None)):
+                raise DatasetError("goal_columns does not apply to an 'observation' that is a picture")
+            return observations
         if self.goal_columns is None:
             raise MissingGoalError(
                 "'achieved_goal' ('ag') is missing. If the goal is part of the observation, "

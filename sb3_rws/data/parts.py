@@ -56,7 +56,9 @@ def join_parts(readers: Mapping[str, Callable[[ReadOptions], Content]], options:
                 first_names = first_names or content.names
                 content = _with_columns(content, first_names).to_episodes(options)
         stores[label] = content
-        check_size(n_bytes := n_bytes + sum(array.nbytes for array in content.arrays.values()), options.max_bytes)
+        check_size(
+            n_bytes := n_bytes + sum(array.nbytes for array in content.arrays.values() if array.ndim == 2), options.max_bytes
+        )
     for remark, label in list(remarks.items())[:MAX_WARNINGS]:
         warn(f"{label}: {remark}")
     if len(remarks) > MAX_WARNINGS:

@@ -12,6 +12,7 @@ from sb3_rws.data.errors import DatasetError, listed, warn
 from sb3_rws.data.names import NEXT_PREFIX, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers, arrange
+from sb3_rws.data.pictures import as_vectors, is_picture, reordered
 from sb3_rws.data.store import EpisodeStore, first_non_finite
 
 
@@ -55,17 +56,22 @@ class Rows:
     def _reorder(self, order: np.ndarray) -> None:
         if (np.diff(order) < 0).any():
             for arrays in (self.fields, self.following, *self.markers.values()):
-                arrays.update({name: values[order] for name, values in arrays.items()})
+                arrays.update(
+                    {
+                        name: reordered(values, order) if is_picture(values) else values[order]
+                        for name, values in arrays.items()
+                    }
+                )
             place_in_file = self.place
             self.place = lambda row: place_in_file(order[row])
 
     def _ends(self, borders: dict[str, np.ndarray], options: ReadOptions, may_be_one_episode: bool) -> np.ndarray:
-        evidence = Evidence(self.fields["observation"], self.place, borders)
+        evidence = Evidence(states := as_vectors(self.fields["observation"]), self.place, borders)
         for kind in FLAG_KINDS:
             for name, values in self.markers.get(kind, {}).items():
                 evidence.flags[name] = end_flags(name, kind, values, self.place)
         if "observation" in self.following:
-            evidence.breaks[self.next_name] = state_breaks(self.fields["observation"], self.following["observation"])
+            evidence.breaks[self.next_name] = state_breaks(states, as_vectors(self.following["observation"]))
         if not (evidence.markers or may_be_one_episode or options.episode_ends is not None):
             raise DatasetError(
                 "nothing marks the ends of episodes: there is no episode id, step, time, next observation, or flag such as "
@@ -81,8 +87,8 @@ class Rows:
             if self.following:
                 warn(f"Each episode's last transition is left out, since there is no {listed(lacking)}.")
             return ~is_end
-        states = self.fields["observation"]
-        goes_on = is_end & ~state_breaks(states, self.following["observation"])
+        states = as_vectors(self.fields["observation"])
+        goes_on = is_end & ~state_breaks(states, as_vectors(self.following["observation"]))
         goes_on[-1] = False
         if 2 * (leaps(states, is_end) & goes_on).sum() > goes_on.sum():
             warn(f"Each episode's last transition is left out, since its '{self.next_name}' is the state after the reset.")
@@ -109,7 +115,7 @@ class Rows:
         for label, start, stop in zip(labels, starts.tolist(), stops.tolist(), strict=True):
             episode = {name: values[start:stop] for name, values in self.fields.items()}
             if has_outcome[stop - 1]:
-                episode |= {name: np.vstack([episode[name], rows[stop - 1]]) for name, rows in self.following.items()}
+                episode |= {name: np.vstack([episode[name], rows[stop - 1 : stop]]) for name, rows in self.following.items()}
             else:
                 episode["action"] = episode["action"][:-1]
             yield label, episode

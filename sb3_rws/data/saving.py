@@ -12,6 +12,7 @@ import gymnasium as gym
 from sb3_rws.data import hub, layouts
 from sb3_rws.data.errors import DatasetError, warn
 from sb3_rws.data.formats import csv_log, hdf5, minari_folder, native, npz, pickled
+from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.store import EpisodeStore
 from sb3_rws.files import PathLike, atomic_write
 
@@ -58,6 +59,8 @@ def _save_file(dataset: EpisodeStore, path: Path) -> None:
     if suffix in _READ_ONLY:
         warn(f"{path.name} is written in the .rws format: {suffix} is not among {', '.join(WRITERS)}.")
     write = WRITERS.get(suffix, native.write)
+    if write is csv_log.write and (pictures := [field for field, array in dataset.arrays.items() if is_picture(array)]):
+        raise DatasetError(f"CSV cannot hold the pictures in {pictures}; write .rws, .npz or .h5")
     with atomic_write(path) as file:
         if path.suffix.lower() == ".gz":
             with tempfile.TemporaryFile(dir=path.resolve().parent) as plain, gzip.GzipFile("", "wb", 6, file) as packed:

@@ -80,9 +80,8 @@ def _read_folder(folder: Path, options: ReadOptions, is_unpacked: bool = False) 
         }
         return join_parts(readers, options)
     paths = lerobot.tables_in(folder) if is_lerobot else data_files(folder)
-    dataset = join_parts(
-        {str(path.relative_to(folder)): partial(_read_path, path, is_unpacked=is_unpacked) for path in paths}, options
-    )
+    read = partial(lerobot.read_table, folder) if is_lerobot else partial(_read_path, is_unpacked=is_unpacked)
+    dataset = join_parts({str(path.relative_to(folder)): partial(read, path) for path in paths}, options)
     return (
         lerobot.described(dataset, folder)
         if is_lerobot

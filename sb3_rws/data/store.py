@@ -12,6 +12,7 @@ import numpy as np
 from sb3_rws.data.episodes import Episode, Labelled, canonical_episodes
 from sb3_rws.data.errors import DatasetError
 from sb3_rws.data.names import STATE_FIELDS, STEP_FIELDS
+from sb3_rws.data.pictures import are_same, is_picture, joined
 
 CHUNK_ROWS = 16_384
 
@@ -22,9 +23,14 @@ def row_chunks(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         yield start, array[start : start + CHUNK_ROWS]
 
 
+def size_of(array: np.ndarray) -> str:
+    """The shape of a row, such as ``3`` or ``64x64x3``."""
+    return "x".join(map(str, array.shape[1:]))
+
+
 def first_non_finite(array: np.ndarray) -> tuple[int, int, str] | None:
     """The row and column of the first value that is no finite number, and what it is."""
-    for start, chunk in row_chunks(array):
+    for start, chunk in () if is_picture(array) else row_chunks(array):
         if not np.isfinite(chunk).all():
             row, column = np.argwhere(~np.isfinite(chunk))[0]
             return start + row, column, "NaN or missing" if np.isnan(chunk[row, column]) else "infinite"
@@ -37,15 +43,29 @@ def _read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     return view
 
 
+def _end_to_end(episodes: Sequence[Episode]) -> dict[str, np.ndarray]:
+    """Fields with the same pictures become one array."""
+    columns, arrays = {field: [episode[field] for episode in episodes] for field in episodes[0]}, dict[str, np.ndarray]()
+    for field, parts in columns.items():
+        if is_picture(parts[0]):
+            twin = next((other for other in arrays if is_picture(arrays[other]) and are_same(columns[other], parts)), None)
+            arrays[field] = arrays[twin] if twin else joined(parts)
+        else:
+            with np.errstate(over="ignore"):  # reported as infinite, with its place
+                arrays[field] = np.concatenate(parts, dtype=np.float32)
+    return arrays
+
+
 class EpisodeStore:
     """
-    Immutable episodes of any lengths, end to end in flat float32 arrays.
+    Immutable episodes of any lengths, end to end in flat arrays: float32 vectors, or uint8 pictures.
 
     :param arrays: The flat arrays by field. They are not copied.
     :param lengths: The number of transitions in each episode.
     :param metadata: How the data was made, as JSON-compatible values.
     :param source: The file or name it was read from, for messages.
     :param labels: What the source calls each episode, for messages.
+    :param is_checked: The arrays are known to be sound, so that they need no scan.
     """
 
     def __init__(
@@ -55,8 +75,10 @@ class EpisodeStore:
         metadata: Mapping[str, Any] | None = None,
         source: str | None = None,
         labels: Sequence[str] | None = None,
+        is_checked: bool = False,
     ) -> None:
-        self._arrays = {field: _read_only(arrays[field], np.float32) for field in sorted(arrays)}
+        views = {id(array): _read_only(array, np.uint8 if is_picture(array) else np.float32) for array in arrays.values()}
+        self._arrays = {field: views[id(arrays[field])] for field in sorted(arrays)}
         self._lengths = _read_only(lengths, np.int64)
         self._starts = _read_only(np.cumsum(self._lengths) - self._lengths, np.int64)
         self._source, self._labels = source, labels
@@ -64,14 +86,15 @@ class EpisodeStore:
             self._metadata = json.dumps(dict(metadata or {}))
         except TypeError as error:
             raise DatasetError(f"the metadata must be JSON-compatible: {error}") from None
-        self._check()
+        if not is_checked:
+            self._check()
 
     @classmethod
     def from_episodes(cls, episodes: Iterable[Mapping[str, Any]], metadata: Mapping[str, Any] | None = None) -> Self:
         """
         :param episodes: Dicts with ``observation`` and ``achieved_goal`` (T+1 rows), ``action`` (T rows), and
             optionally ``desired_goal`` (one, or one per step). Other numeric keys that have T+1 rows in every
-            episode are kept as extra observations.
+            episode are kept as extra observations. A state may be a uint8 picture, and an action a whole number.
         :param metadata: How the data was made, as JSON-compatible values.
         """
         if isinstance(episodes, Mapping | str) or hasattr(episodes, "columns"):
@@ -84,9 +107,7 @@ class EpisodeStore:
     ) -> Self:
         """As :meth:`from_episodes`, from pairs of a name for messages and an episode."""
         labels, episodes = zip(*canonical_episodes(raws, trusted), strict=True)
-        with np.errstate(over="ignore"):  # reported as infinite, with its place
-            arrays = {field: np.concatenate([rows[field] for rows in episodes], dtype=np.float32) for field in episodes[0]}
-        return cls(arrays, np.array([len(episode["action"]) for episode in episodes]), metadata, labels=labels)
+        return cls(_end_to_end(episodes), np.array([len(episode["action"]) for episode in episodes]), metadata, labels=labels)
 
     @classmethod
     def of(cls, store: "EpisodeStore") -> Self:
@@ -144,7 +165,8 @@ class EpisodeStore:
         index = range(self.n_episodes)[index]
         start, length = self._starts[index], self._lengths[index]
         steps, states = slice(start, start + length), slice(start + index, start + index + length + 1)
-        return {field: array[steps if field in STEP_FIELDS else states] for field, array in self._arrays.items()}
+        views = {id(array): array[states] for array in self._arrays.values()}
+        return {field: array[steps] if field in STEP_FIELDS else views[id(array)] for field, array in self._arrays.items()}
 
     def episodes(self) -> Iterator[Episode]:
         """Every episode, in the form that :meth:`from_episodes` takes."""
@@ -180,7 +202,7 @@ class EpisodeStore:
         return self  # it cannot change
 
     def __repr__(self) -> str:
-        widths = ", ".join(f"{field} {array.shape[1]}" for field, array in self._arrays.items())
+        widths = ", ".join(f"{field} {size_of(array)}" for field, array in self._arrays.items())
         return f"{type(self).__name__}({self.n_episodes:,} episodes, {self.n_transitions:,} transitions; {widths})"
 
     def _check(self) -> None:
@@ -189,9 +211,11 @@ class EpisodeStore:
                 raise DatasetError(f"'{field}' is missing")
         if self._lengths.ndim != 1 or self.n_episodes == 0 or self._lengths.min() < 1:
             raise DatasetError("every episode needs at least one transition")
+        if is_picture(self["action"]):
+            raise DatasetError("'action' cannot be a picture")
         for field, array in self._arrays.items():
             n_rows = self._lengths.sum() + (0 if field in STEP_FIELDS else self.n_episodes)
-            if array.ndim != 2 or len(array) != n_rows:
+            if not (array.ndim == 2 or is_picture(array)) or len(array) != n_rows:
                 raise DatasetError(f"'{field}' has shape {array.shape}, but the episode lengths need {n_rows} rows")
             if fault := first_non_finite(array):
                 row, column, kind = fault

@@ -10,6 +10,7 @@ import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv
 
 from sb3_rws.envs.goal_tests import RewardFunction
+from sb3_rws.envs.offline import OfflineEnv
 
 AnyEnv = gym.Env[Any, Any] | VecEnv
 _ENVOY = "sb3_rws_envoy"
@@ -35,6 +36,20 @@ def goal_test_of(env: AnyEnv) -> RewardFunction | None:
 def goal_columns_of(env: AnyEnv) -> list[int] | None:
     """The env's ``goal_columns``, if it says which columns of its observation are the achieved goal."""
     return _ask(env, _attribute, "goal_columns", list)
+
+
+def goal_radius_of(env: AnyEnv) -> float | None:
+    """The distance that an :class:`OfflineEnv` was given as its goal test."""
+    return _ask(env, _offline_radius)
+
+
+def time_limit_of(env: AnyEnv) -> int | None:
+    """The steps after which the env cuts an episode off."""
+    return _ask(env, _attribute, "_max_episode_steps", int)
+
+
+def _offline_radius(env: Any) -> float | None:
+    return env.unwrapped.goal_radius if isinstance(env.unwrapped, OfflineEnv) else None
 
 
 def id_of(env: AnyEnv) -> str | None:

@@ -6,6 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
+
+from sb3_rws.data import GoalDataset
+from sb3_rws.data.pictures import is_picture
 
 RewardFunction = Callable[..., Any]
 N_PROBES = 48
@@ -34,6 +38,7 @@ class GoalReward:
     def __init__(self, function: RewardFunction, achieved_goals: np.ndarray, shape: tuple[int, ...] | None = None) -> None:
         self.function = _with_info(function)
         self.shape = shape or achieved_goals.shape[1:]
+        self._takes_pictures = is_picture(achieved_goals)
         rows, far_rows = np.random.default_rng(0).integers(len(achieved_goals) - 1, size=(2, N_PROBES))
         achieved = self._shaped(achieved_goals[np.tile(rows, 3)])
         desired = self._shaped(achieved_goals[np.concatenate([rows, rows + 1, far_rows])])
@@ -54,7 +59,7 @@ class GoalReward:
         return self(achieved, desired) == self.success
 
     def _shaped(self, goals: np.ndarray) -> np.ndarray:
-        return goals.reshape(-1, *self.shape).astype(np.float64)
+        return goals.reshape(-1, *self.shape).astype(np.uint8 if self._takes_pictures else np.float64)
 
     def _at_once(self, achieved: np.ndarray, desired: np.ndarray) -> np.ndarray:
         rewards = self.function(achieved, desired, np.full(len(achieved), {}))
@@ -94,3 +99,10 @@ class GoalReward:
                 "These methods read a value as the number of steps to the goal, which a dense reward breaks. "
                 "Use the env's sparse version, or pass a goal test as compute_reward=."
             )
+
+
+def goal_reward(function: RewardFunction | None, dataset: GoalDataset, observation_space: spaces.Dict) -> GoalReward | None:
+    """``function`` for the dataset's goals, in the shape that the env gives them."""
+    goals, shape = dataset["achieved_goal"], observation_space["achieved_goal"].shape
+    is_as_logged = is_picture(goals) and len(shape or ()) == 3  # SB3 moves the channels of a space, unknown to the env
+    return function and GoalReward(function, goals, None if is_as_logged else shape)

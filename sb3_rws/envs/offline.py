@@ -9,7 +9,9 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from sb3_rws.data.loading import DatasetSource, load_dataset
+from sb3_rws.data.pictures import is_picture, space_of
 from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.envs.spaces import ActionSpace
 
 
 def within(distance: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
@@ -22,7 +24,7 @@ def within(distance: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
 class SpacesOnly(gym.Env[Any, np.ndarray]):
     """An env that cannot be stepped."""
 
-    def __init__(self, observation_space: spaces.Dict, action_space: spaces.Box) -> None:
+    def __init__(self, observation_space: spaces.Dict, action_space: ActionSpace) -> None:
         self.observation_space, self.action_space = observation_space, action_space
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> NoReturn:
@@ -42,6 +44,7 @@ class OfflineEnv(SpacesOnly):
     :param goal_test: Whether ``(achieved_goal, desired_goal)`` counts as success, or the Euclidean distance that does.
         With None, a goal is reached when it is that very row of the data.
     :param extra_keys: The dataset's extra observations that the policy should see too.
+    :param discrete: The action is one of the whole numbers from ``action_low`` to ``action_high``.
     """
 
     def __init__(
@@ -51,25 +54,33 @@ class OfflineEnv(SpacesOnly):
         action_high: ArrayLike,
         goal_test: float | Callable[..., Any] | None,
         extra_keys: tuple[str, ...] = (),
+        discrete: bool = False,
     ) -> None:
         self.dataset = dataset = load_dataset(dataset)
         extra_keys = (extra_keys,) if isinstance(extra_keys, str) else extra_keys
+        #: The distance that reaches a goal, if that is the test.
+        self.goal_radius = None if goal_test is None or callable(goal_test) else float(goal_test)
+        if self.goal_radius is not None and is_picture(dataset["achieved_goal"]):
+            raise ValueError("A distance is no test for goals that are pictures. Give a function, or None.")
         test = goal_test if goal_test is None or callable(goal_test) else within(goal_test)
         self.goal_test = test and GoalReward(test, dataset["achieved_goal"])
         if missing := [key for key in extra_keys if key not in dataset]:
             raise ValueError(f"The dataset has no {missing}; it has {list(dataset.arrays)}")
-        shapes = {key: dataset[key].shape[1:] for key in ("observation", "achieved_goal", *extra_keys)}
-        shapes["desired_goal"] = shapes["achieved_goal"]
-        observation_space = spaces.Dict({key: spaces.Box(-np.inf, np.inf, shape) for key, shape in shapes.items()})
+        boxes = {key: space_of(dataset[key]) for key in ("observation", "achieved_goal", *extra_keys)}
+        observation_space = spaces.Dict({**boxes, "desired_goal": boxes["achieved_goal"]})
         n_actions = dataset["action"].shape[1]
         if {np.size(action_low), np.size(action_high)} - {1, n_actions}:
             raise ValueError(f"The action bounds need 1 or {n_actions} values, like the dataset's actions")
         low, high = (np.full(n_actions, bound, dtype=np.float32) for bound in (action_low, action_high))
-        super().__init__(observation_space, spaces.Box(low, high))
+        moves = spaces.Discrete(int(high[0] - low[0]) + 1, start=int(low[0])) if discrete else spaces.Box(low, high)
+        super().__init__(observation_space, moves)
         self.has_goal_test = goal_test is not None
 
     def compute_reward(self, achieved_goal: np.ndarray, desired_goal: np.ndarray, info: Any) -> np.ndarray:
         """0 at the goal and -1 elsewhere."""
         if self.goal_test is None:
             raise ValueError("This OfflineEnv was made with no goal test")
-        return self.goal_test.reached(achieved_goal, desired_goal).reshape(achieved_goal.shape[:-1]) - 1.0
+        return (
+            self.goal_test.reached(achieved_goal, desired_goal).reshape(achieved_goal.shape[: -len(self.goal_test.shape)])
+            - 1.0
+        )

@@ -6,7 +6,9 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.data import GoalDataset
+from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.envs.spaces import ActionSpace, action_bounds
 
 N_ROWS = 20_000
 N_PAIRS = 256
@@ -24,20 +26,20 @@ def _sample(dataset: GoalDataset, field: str) -> np.ndarray:
     return dataset[field][:: 1 + len(dataset[field]) // N_ROWS]
 
 
-def check_ranges(dataset: GoalDataset, observation_space: spaces.Dict, action_space: spaces.Box) -> None:
+def check_ranges(dataset: GoalDataset, observation_space: spaces.Dict, action_space: ActionSpace) -> None:
     """Warn of observations far outside the env's bounds, actions that use little of theirs, and goals far from all states."""
     for key, space in observation_space.items():
-        if key in dataset and isinstance(space, spaces.Box):
+        if key in dataset and isinstance(space, spaces.Box) and not is_picture(dataset[key]):
             values, low, high = _sample(dataset, key), space.low.ravel().astype(float), space.high.ravel().astype(float)
             slack = 0.1 * np.where(np.isfinite(high - low), high - low, values.std(axis=0))
             for column in np.flatnonzero(((values < low - slack) | (values > high + slack)).mean(axis=0) > 0.01)[:1]:
                 span = f"{values[:, column].min():g} to {values[:, column].max():g}"
                 bounds = f"{low[column]:g} to {high[column]:g}"
                 _warn(dataset, f"column {column} of '{key}' runs from {span}, but the env's bounds are {bounds}. {UNITS}")
-    share = (np.ptp(_sample(dataset, "action"), axis=0) / (action_space.high - action_space.low).ravel()).max()
+    share = (np.ptp(_sample(dataset, "action"), axis=0) / np.ptp(action_bounds(action_space), axis=0).clip(min=1e-30)).max()
     if 0 < share < SMALL_SHARE_OF_RANGE:
         _warn(dataset, f"'action' spans at most {share:.1%} of the env's range. {UNITS}")
-    if "desired_goal" in dataset:
+    if "desired_goal" in dataset and not is_picture(dataset["desired_goal"]):
         achieved, desired = _sample(dataset, "achieved_goal"), _sample(dataset, "desired_goal")
         sizes = [np.linalg.norm(goals, axis=1).max() for goals in (achieved, desired)]
         if min(sizes) > 0 and max(sizes) > 50 * min(sizes):
@@ -57,6 +59,8 @@ def check_goal_test(dataset: GoalDataset, reward: GoalReward) -> None:
             f"the reward is {reward.success:g} for every pair of goals, so there is nothing to learn from. compute_reward "
             f"must work from the two goals alone, with an empty info; another can be passed as compute_reward=. {UNITS}",
         )
+        return
+    if is_picture(goals):
         return
     steps = goals[states + 1].astype(float) - goals[states]
     large = np.argsort(np.linalg.norm(steps, axis=1))[int(0.9 * N_ROWS) :][:N_PAIRS]

@@ -2,52 +2,82 @@
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.data.dataset import GoalDataset, row_chunks
 from sb3_rws.data.errors import DatasetError, naming
+from sb3_rws.data.pictures import channels_last, is_picture
 
 GOAL_KEYS = ("observation", "achieved_goal", "desired_goal")
 ROUNDING = 1e-5
+ActionSpace = spaces.Box | spaces.Discrete
+
+
+def action_bounds(space: ActionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of each column of logged actions."""
+    if isinstance(space, spaces.Discrete):
+        return np.array([space.start], float), np.array([space.start + space.n - 1], float)
+    return space.low.ravel().astype(float), space.high.ravel().astype(float)
+
+
+def is_picture_space(space: spaces.Space[Any]) -> bool:
+    """Pictures are uint8, with a height, a width and perhaps channels."""
+    return space.dtype == np.uint8 and len(space.shape or ()) in (2, 3)
 
 
 def check_spaces(observation_space: spaces.Space[object], action_space: spaces.Space[object]) -> None:
     """Raise a ValueError that says why these spaces cannot be used."""
-    if not isinstance(action_space, spaces.Box) or not np.issubdtype(action_space.dtype, np.floating):
-        raise ValueError(f"The actions are {action_space}. These methods regress on actions, so they need a continuous Box.")
-    if not action_space.is_bounded() or (action_space.low >= action_space.high).any():
-        raise ValueError(f"Actions are scaled by their bounds, which must be finite with low < high: {action_space}")
+    if not isinstance(action_space, spaces.Discrete):
+        if not isinstance(action_space, spaces.Box) or not np.issubdtype(action_space.dtype, np.floating):
+            raise ValueError(f"The actions are {action_space}, but they must be a continuous Box or a Discrete.")
+        if not action_space.is_bounded() or (action_space.low >= action_space.high).any():
+            raise ValueError(f"Actions are scaled by their bounds, which must be finite with low < high: {action_space}")
     if not isinstance(observation_space, spaces.Dict) or not set(GOAL_KEYS) <= set(observation_space):
         raise ValueError(f"This is no goal env: its observations must be a Dict with {GOAL_KEYS}, not {observation_space}")
     for key, space in observation_space.items():
         if space.shape is None:
             raise ValueError(f"The observation '{key}' is a {type(space).__name__}; nested spaces are not supported.")
-        if len(space.shape) > 2 or (len(space.shape) == 2 and space.dtype == np.uint8):
+        if len(space.shape) > 2 and not is_picture_space(space):
             raise ValueError(
-                f"The observation '{key}' is an image, of shape {space.shape}. The networks are MLPs over vectors: "
-                "encode the images first, or leave them out with gymnasium.wrappers.FilterObservation."
+                f"The observation '{key}' is {space.dtype} of shape {space.shape}. An image must be uint8, from 0 to 255, "
+                "with a height, a width and channels."
             )
     if observation_space["achieved_goal"].shape != observation_space["desired_goal"].shape:
         raise ValueError("achieved_goal and desired_goal must have the same shape, for one to stand in for the other.")
 
 
-def check_dataset(dataset: GoalDataset, observation_space: spaces.Dict, action_space: spaces.Box, clip_actions: bool) -> None:
+def check_dataset(dataset: GoalDataset, observation_space: spaces.Dict, action_space: ActionSpace, clip_actions: bool) -> None:
     """Raise a :class:`DatasetError` if the sizes differ or, unless ``clip_actions``, an action is out of bounds."""
     with naming(dataset.source or "dataset"):
         for field, space in {**observation_space.spaces, "action": action_space}.items():
             size = math.prod(space.shape or ())
-            if field in dataset and dataset[field].shape[1] != size:
+            if field in dataset and (is_picture_space(space) or is_picture(dataset[field])):
+                _check_pictures(field, dataset[field], space)
+            elif field in dataset and dataset[field].shape[1] != size:
                 raise DatasetError(f"'{field}' has {dataset[field].shape[1]} values per step, but the env has {size}")
-        if not clip_actions:
+        if not clip_actions or isinstance(action_space, spaces.Discrete):
             check_action_bounds(dataset, action_space)
     if unlogged := [key for key in observation_space if key not in dataset and key not in GOAL_KEYS]:
         warnings.warn(f"The dataset lacks the env's observations {unlogged}, so the agent will ignore them.", stacklevel=2)
 
 
-def check_action_bounds(dataset: GoalDataset, action_space: spaces.Box) -> None:
+def _check_pictures(field: str, logged: np.ndarray, space: spaces.Space[Any]) -> None:
+    if not (is_picture(logged) and is_picture_space(space)) or channels_last(logged.shape[1:]) != channels_last(space.shape):
+        raise DatasetError(
+            f"'{field}' is {logged.dtype} of shape {logged.shape[1:]}, but the env's is {space.dtype} of shape {space.shape}"
+        )
+
+
+def check_action_bounds(dataset: GoalDataset, action_space: ActionSpace) -> None:
     """Raise a :class:`DatasetError` at the first action that is out of bounds by more than rounding."""
+    if isinstance(action_space, spaces.Discrete):
+        actions = dataset["action"][:, 0]
+        for row in np.flatnonzero(~np.isin(actions, action_space.start + np.arange(action_space.n)))[:1]:
+            raise DatasetError(f"'action' is {actions[row]:g} at {dataset.place('action', row)}, not one of {action_space}")
+        return
     low, high = action_space.low.ravel(), action_space.high.ravel()
     slack = ROUNDING * (high - low)
     for start, chunk in row_chunks(dataset["action"]):

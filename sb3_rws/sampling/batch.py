@@ -29,7 +29,7 @@ class Batch(ReleasedMembers):
     next_states: TensorDict
     #: g, in the env's units.
     desired_goals: th.Tensor
-    #: a, scaled to [-1, 1]. A chunk of actions stands end to end.
+    #: a, scaled to [-1, 1] or one-hot. A chunk of actions stands end to end.
     actions: th.Tensor
     #: The action logged at s'. At the end of an episode, where there is none, it repeats the last.
     next_actions: th.Tensor

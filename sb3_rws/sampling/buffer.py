@@ -1,8 +1,8 @@
 """The replay buffer over a fixed dataset."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch as th
@@ -12,9 +12,13 @@ from stable_baselines3.common.type_aliases import TensorDict
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.envs.goal_tests import GoalReward, RewardFunction
+from sb3_rws.data.episodes import Episode
+from sb3_rws.data.growing import GrowingDataset
+from sb3_rws.data.names import STATE_FIELDS
+from sb3_rws.data.pictures import is_picture
+from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges
-from sb3_rws.envs.spaces import check_dataset, check_spaces
+from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, is_picture_space
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalMix, GoalView
 from sb3_rws.sampling.inputs import InputEncoder
@@ -61,6 +65,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     :param chunk_size: How many actions in a row count as one.
     :param encoder: Makes the network inputs that weightings see. By default one is fitted to the dataset.
     :param seed: Fixes the sequence of samples. By default it comes from NumPy's global generator, which SB3 seeds.
+    :param eyes: A policy's, for data with pictures. Samples have their features in place of them.
     """
 
     action_space: spaces.Box
@@ -72,7 +77,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         self,
         buffer_size: int,
         observation_space: spaces.Dict,
-        action_space: spaces.Box,
+        action_space: ActionSpace,
         device: th.device | str = "auto",
         n_envs: int = 1,
         optimize_memory_usage: bool = False,
@@ -89,6 +94,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         chunk_size: int = 1,
         encoder: InputEncoder | None = None,
         seed: int | None = None,
+        eyes: Any = None,
     ) -> None:
         check_spaces(observation_space, action_space)
         check_dataset(dataset, observation_space, action_space, clip_actions)
@@ -99,20 +105,21 @@ class RWSReplayBuffer(DictReplayBuffer):
         self.other_views, self.gamma, self.chunk_size = dict(other_views or {}), gamma, chunk_size
         self.terminate_at_goal = terminate_at_goal
         self.seed = int(np.random.randint(2**31)) if seed is None else seed
-        self._connect(compute_reward, encoder)
+        self._connect(compute_reward, encoder, eyes)
         check_ranges(dataset, observation_space, action_space)
         if self.table.reward is not None:
             check_goal_test(dataset, self.table.reward)
 
-    def _connect(self, compute_reward: RewardFunction | None, encoder: InputEncoder | None) -> None:
-        spaces_ = self.observation_space, self.action_space
-        reward = compute_reward and GoalReward(
-            compute_reward, self.dataset["achieved_goal"], spaces_[0]["achieved_goal"].shape
-        )
-        self.encoder = encoder or InputEncoder(self.observation_space).to(self.device)
-        self.table = TransitionTable(
-            self.dataset, *spaces_, reward, self.encoder, self.device, self.terminate_at_goal, self.gamma, self.chunk_size
-        )
+    def _connect(self, compute_reward: RewardFunction | None, encoder: InputEncoder | None, eyes: Any = None) -> None:
+        if eyes is None and any(map(is_picture_space, self.observation_space.values())):
+            raise ValueError("A buffer of pictures needs an agent's eyes. Use the one that the agent builds.")
+        reward = goal_reward(compute_reward, self.dataset, self.observation_space)
+        seen, space = (eyes.seen(self.dataset), eyes.feature_space) if eyes else (self.dataset, self.observation_space)
+        pictures = self.dataset["achieved_goal"] if is_picture(self.dataset["achieved_goal"]) else None
+        self._eyes, self._growing = eyes, cast(list[GrowingDataset] | None, None)
+        self.encoder = encoder or InputEncoder(space).to(self.device)
+        settings = self.terminate_at_goal, self.gamma, self.chunk_size
+        self.table = TransitionTable(seen, space, self.action_space, reward, self.encoder, self.device, *settings, pictures)
         if encoder is None:
             self.fit_encoder()
         self.weighting: Any = None
@@ -149,6 +156,25 @@ class RWSReplayBuffer(DictReplayBuffer):
         weighting.prepare(self.table)
         self.weighting, self.q, self.update_on_sample = weighting, q, update_on_sample
         self._start_streams()
+
+    def mix_in(self, episodes: Sequence[Episode], share: float) -> None:
+        """From now on, this share of the transitions that are drawn come from ``episodes`` and from earlier such calls."""
+        if self._growing is None:
+            self._growing = [GrowingDataset(self.table.dataset)]
+            if (pictures := self.table.pictures) is not None:
+                goals = dict.fromkeys(STATE_FIELDS, pictures) | {"action": self.dataset["action"]}
+                self._growing.append(GrowingDataset(GoalDataset(goals, self.dataset.lengths, is_checked=True)))
+        for episode in episodes:
+            one = GoalDataset(episode, np.array([len(episode["action"])]))
+            self._growing[0].add((self._eyes.seen(one, keep=False) if self._eyes else one).episode(0))
+            for raw in self._growing[1:]:
+                raw.add(episode | {"observation": episode["achieved_goal"]})
+        self.table = self.table.over(self._growing[0].now(), *(raw.now()["achieved_goal"] for raw in self._growing[1:]))
+        self.table.sampler.newer = self.dataset.n_transitions, share
+        if self.weighting is not None:
+            self.weighting.prepare(self.table)
+        self.stream.use(self.table)
+        self._sample_stream.use(self.table)
 
     def n_rows_for(self, batch_size: int) -> int:
         """How many rows to draw. A weighting that resamples takes its batch from a larger pool."""
@@ -208,7 +234,7 @@ class RWSReplayBuffer(DictReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         # The reward function, the encoder and the weighting belong to the env and the agent.
-        theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream"}
+        theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream", "_eyes", "_growing"}
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

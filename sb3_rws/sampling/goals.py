@@ -45,10 +45,14 @@ class GoalView(GoalMix):
 
     :param n_steps: How many steps lie between s and s'. There are fewer where the episode ends.
     :param from_first_state: Take each episode's first transition, with the goal of the drawn one.
+    :param judges_start: A step's reward is for the state that it leaves, as in OGBench, and not for the one it reaches.
+    :param leap: s' is this many steps ahead, or the hindsight goal if that comes sooner. The reward is that at s'.
     """
 
     n_steps: int = 1
     from_first_state: bool = False
+    judges_start: bool = False
+    leap: int | None = None
 
     def only(self, kind: int) -> "GoalView":
         """The same view, with goals of one kind."""
@@ -84,6 +88,8 @@ class GoalSampler:
     """Makes a :class:`Draw` in a time that does not depend on the size of ``dataset``."""
 
     def __init__(self, dataset: GoalDataset) -> None:
+        #: The first of the transitions that are new, and the share of draws that those get.
+        self.newer: tuple[int, float] | None = None
         self.episode_of = np.repeat(np.arange(dataset.n_episodes, dtype=np.int32), dataset.lengths)
         self.first_states = dataset.starts + np.arange(dataset.n_episodes)
         self.last_states = self.first_states + dataset.lengths
@@ -99,6 +105,10 @@ class GoalSampler:
     def lots(self, rng: np.random.Generator, transitions: int | np.ndarray) -> Lots:
         """For the given transitions, or for so many uniformly drawn ones."""
         rows = transitions if isinstance(transitions, np.ndarray) else rng.integers(len(self.episode_of), size=transitions)
+        if self.newer is not None and not isinstance(transitions, np.ndarray):
+            first, share = self.newer
+            new, old = rng.integers(first, len(self.episode_of), len(rows)), rng.integers(first, size=len(rows))
+            rows = np.where(rng.random(len(rows)) < share, new, old)
         how_far, chance = rng.random((2, len(rows)))
         return Lots(rows, how_far, chance, rng.integers(self.last_states[-1], size=len(rows), endpoint=True))
 

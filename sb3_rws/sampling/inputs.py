@@ -46,6 +46,10 @@ class InputEncoder(nn.Module):
         self.state_keys = sorted(self.sizes.keys() - {"achieved_goal", "desired_goal"})
         parts = self._parts({key: th.zeros(1, size) for key, size in self.sizes.items()})
         self.n_inputs = sum(part.shape[1] for part in parts)
+        #: The first so many inputs know nothing of the desired goal.
+        self.n_state_inputs = sum(
+            self.sizes[key] for key in self.state_keys + ["achieved_goal"] * (goal_input == "difference")
+        )
         self.register_buffer("mean", th.zeros(self.n_inputs))
         self.register_buffer("scale", th.ones(self.n_inputs))
         # Where each value of the achieved goal stands in the observation, or -1.
@@ -73,6 +77,16 @@ class InputEncoder(nn.Module):
         for index, column in enumerate(observations["achieved_goal"].reshape(len(states), -1).T):
             matches = (states == column[:, None]).all(dim=0).nonzero()
             self.goal_columns[index] = matches[0, 0] if len(matches) else -1
+
+    def split(self, inputs: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """The inputs of the state, and those of the desired goal alone."""
+        return inputs[:, : self.n_state_inputs], inputs[:, self.n_state_inputs :][:, : self.sizes["desired_goal"]]
+
+    def standardise_goals_as_states(self) -> None:
+        """For goals that are whole observations: the same state then gives the same inputs in either role."""
+        size = self.sizes["desired_goal"]
+        for statistic in (self.mean, self.scale):
+            statistic[self.n_state_inputs :][:size] = statistic[:size]
 
     def ignore_goal_columns(self, is_ignored: th.Tensor) -> None:
         """From now on, those columns of the desired goal change no input."""

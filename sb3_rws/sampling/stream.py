@@ -40,6 +40,10 @@ class BatchStream:
         self._unused: dict[str, Any] = dict.fromkeys(unused)
         self._block: _Block | None = None
 
+    def use(self, table: TransitionTable) -> None:
+        """Go on with a table that has grown."""
+        self.table, self._block = table, None
+
     def batch(self, number: int, size: int) -> Batch:
         """Also seeds the noise that the batch gives out."""
         if size < 1:

@@ -1,5 +1,6 @@
 """Gathers a dataset's rows into batches, as an env's spaces see them."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -11,11 +12,13 @@ from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.envs.spaces import ActionSpace, action_bounds
 from sb3_rws.sampling.batch import Batch, Encode
 from sb3_rws.sampling.goals import CURRENT, HINDSIGHT, LOGGED, RANDOM, Draw, GoalSampler, GoalView, Lots
 from sb3_rws.sampling.noise import Noise
 
 ONE_STEP = GoalView()
+PICTURE_BYTES = 2**21
 
 
 class TransitionTable:
@@ -27,29 +30,38 @@ class TransitionTable:
     :param terminate_at_goal: Whether reaching the goal ends an episode.
     :param gamma: Discounts the rewards of a transition of several steps.
     :param chunk_size: How many actions in a row count as one.
+    :param pictures: If the dataset's goals are features, the pictures behind them, which the goal test needs.
     """
 
     def __init__(
         self,
         dataset: GoalDataset,
         observation_space: spaces.Dict,
-        action_space: spaces.Box,
+        action_space: ActionSpace,
         reward: GoalReward | None,
         encode: Encode,
         device: th.device,
         terminate_at_goal: bool,
         gamma: float = 1.0,
         chunk_size: int = 1,
+        pictures: np.ndarray | None = None,
     ) -> None:
         self.dataset, self.reward, self.encode = dataset, reward, encode
         self.device, self.terminate_at_goal = device, terminate_at_goal or reward is None
-        self.gamma, self.chunk_size = gamma, chunk_size
+        self.gamma, self.chunk_size, self.pictures = gamma, chunk_size, pictures
         self.sampler = GoalSampler(dataset)
         self.generator = th.Generator(device)
         self.shapes = {key: get_obs_shape(space) for key, space in observation_space.items()}
-        low, high = action_space.low.ravel().astype(float), action_space.high.ravel().astype(float)
+        self.action_space = action_space
+        low, high = action_bounds(action_space)
         self.action_centre, self.action_radius = self.tensor((high + low) / 2), self.tensor((high - low) / 2)
         self._has_unit_bounds = bool((low == -1).all() and (high == 1).all())
+
+    def over(self, dataset: GoalDataset, pictures: np.ndarray | None = None) -> "TransitionTable":
+        """The same for other episodes."""
+        table = copy.copy(self)
+        table.dataset, table.sampler, table.pictures = dataset, GoalSampler(dataset), pictures
+        return table
 
     def batch_with_views(self, lots: Lots, main: GoalView, others: Mapping[str, GoalView]) -> Batch:
         """The same transitions under each view."""
@@ -65,10 +77,15 @@ class TransitionTable:
         states = draw.states
         steps_left = self.sampler.last_states[draw.episodes] - states
         n_steps, returns, is_done = np.zeros_like(states), np.zeros(len(states)), np.zeros(len(states), bool)
+        room = np.where(draw.kinds == HINDSIGHT, draw.future_states - states, steps_left)
+        stride = 1 if view.leap is None else np.minimum(view.leap, room)
         for step in range(view.n_steps):
             goes_on = (step < steps_left) & ~is_done
-            n_steps += goes_on
-            env_rewards, is_reached = self.judge(states + n_steps, goals, goal_rows)
+            before, n_steps = n_steps, n_steps + goes_on * stride
+            if view.judges_start:
+                env_rewards, is_reached = self.judge(states + before, goals, goal_rows, or_just_left=False)
+            else:
+                env_rewards, is_reached = self.judge(states + n_steps, goals, goal_rows)
             returns -= self.gamma**step * (goes_on & ~is_reached)
             is_done = is_reached & self.terminate_at_goal
 
@@ -97,13 +114,23 @@ class TransitionTable:
             draw=draw,
         )
 
-    def judge(self, states: np.ndarray, goals: np.ndarray, goal_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def judge(
+        self, states: np.ndarray, goals: np.ndarray, goal_rows: np.ndarray, or_just_left: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The env's reward for arriving in ``states``, and whether that reaches the goal."""
         if self.reward is None:
-            is_reached = (goal_rows == states) | (goal_rows == states - 1)  # the second is a goal at the state just left
+            is_reached = (goal_rows == states) | (goal_rows == states - or_just_left)
             return is_reached - 1.0, is_reached
-        rewards = self.reward(self.rows("achieved_goal", states), goals)
+        if self.pictures is None:
+            rewards = self.reward(self.rows("achieved_goal", states), goals)
+        else:
+            rewards = self._judge_pictures(self.reward, self.pictures, states, goal_rows)
         return rewards, rewards == self.reward.success
+
+    @staticmethod
+    def _judge_pictures(reward: GoalReward, pictures: np.ndarray, states: np.ndarray, goal_rows: np.ndarray) -> np.ndarray:
+        parts = (np.array_split(rows, 1 + len(rows) * pictures[0].size // PICTURE_BYTES) for rows in (states, goal_rows))
+        return np.concatenate([reward(pictures[here], pictures[there]) for here, there in zip(*parts, strict=True)])
 
     def goal_rows(self, draw: Draw) -> np.ndarray:
         """The state that is each transition's goal. For a logged goal, it is the episode's last."""
@@ -135,8 +162,10 @@ class TransitionTable:
         return self.states(states) | {"desired_goal": self.tensor(goals).view(-1, *self.shapes["desired_goal"])}
 
     def actions(self, transitions: np.ndarray) -> th.Tensor:
-        """Logged actions, scaled to [-1, 1]."""
+        """Logged actions, scaled to [-1, 1]. Discrete ones are one-hot."""
         actions = self.tensor(self.rows("action", transitions))
+        if isinstance(space := self.action_space, spaces.Discrete):
+            return (actions == th.arange(int(space.start), int(space.start + space.n), device=self.device)).float()
         return (actions if self._has_unit_bounds else actions.sub_(self.action_centre).div_(self.action_radius)).clamp_(-1, 1)
 
     def _chunks(self, transitions: np.ndarray, skipped: int | np.ndarray, steps_left: np.ndarray) -> th.Tensor:

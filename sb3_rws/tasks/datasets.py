@@ -1,15 +1,22 @@
 """Lets ``load_dataset`` find the built-in datasets. A simulator is imported only to make one."""
 
+from pathlib import Path
+
 from sb3_rws.data import GoalDataset
+from sb3_rws.data.cache import cached
 from sb3_rws.data.loading import CATALOGS, Catalog
 from sb3_rws.tasks.catalog import TASKS, DatasetName, default_dataset
+from sb3_rws.tasks.grids import GRID_TASKS, random_walks
 from sb3_rws.tasks.ogbench import datasets as ogbench
 from sb3_rws.tasks.ogbench.catalog import parse_name
+from sb3_rws.tasks.out_of_reach import PLANE_TASKS, wandering_dataset
+
+WANDERINGS = {f"{env_id}/wandering": env_id for env_id in (*PLANE_TASKS, *GRID_TASKS)}
 
 
 def is_built_in(name: str) -> bool:
     """Whether ``load_dataset`` can make or fetch the dataset of this name by itself."""
-    return bool(DatasetName.parse(name) or parse_name(name))
+    return bool(DatasetName.parse(name) or parse_name(name) or name in WANDERINGS)
 
 
 def _collected(name: str) -> GoalDataset | None:
@@ -20,8 +27,21 @@ def _collected(name: str) -> GoalDataset | None:
     return built_in_dataset(parsed)
 
 
+def _wandering(name: str) -> GoalDataset | None:
+    if (env_id := WANDERINGS.get(name)) is None:
+        return None
+
+    def walk(_: Path) -> GoalDataset:
+        if env_id in PLANE_TASKS:
+            return wandering_dataset(env_id)
+        return random_walks(GRID_TASKS[env_id]()).described(metadata={"env": env_id})
+
+    return cached(f"{env_id}-wandering-1", walk).described(source=name)
+
+
 def register_datasets() -> None:
     """Importing ``sb3_rws`` does this."""
     naming = f"Built-in datasets are named <task>/expert-<ratio>, for the tasks {', '.join(TASKS)}."
     CATALOGS["tasks"] = Catalog(_collected, default_dataset, naming)
     CATALOGS["ogbench"] = Catalog(ogbench.find, ogbench.default_for, ogbench.NAMING)
+    CATALOGS["small"] = Catalog(_wandering, {env_id: name for name, env_id in WANDERINGS.items()}.get, "")  # type: ignore[arg-type]

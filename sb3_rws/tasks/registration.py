@@ -11,13 +11,17 @@ import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.grids import GRID_TASKS, TIME_LIMIT
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
+from sb3_rws.tasks.out_of_reach import EPISODE_STEPS, PLANE_TASKS
 
 MAZE_ID = "StitchMaze-v0"
+#: The small envs that need no simulator.
+OWN_ENVS = (MAZE_ID, *PLANE_TASKS, *GRID_TASKS)
 
 
 def register_envs() -> None:
-    """Register the six tasks, the maze and OGBench's envs. Importing ``sb3_rws`` does this."""
+    """Register the six tasks, the small ones and OGBench's envs. Importing ``sb3_rws`` does this."""
     for name, task in TASKS.items():
         spec = EnvSpec(
             name, f"{__name__}:make_upstream", max_episode_steps=task.episode_steps, kwargs={"upstream_id": task.upstream_id}
@@ -32,6 +36,9 @@ def register_envs() -> None:
     for env_id, benchmark in BENCHMARKS.items():
         entry_point, kwargs = "sb3_rws.tasks.ogbench.env:OGBenchEnv", {"env_id": env_id}
         gym.registry.setdefault(env_id, EnvSpec(env_id, entry_point, max_episode_steps=benchmark.time_limit, kwargs=kwargs))
+    for env_id, kind in (PLANE_TASKS | GRID_TASKS).items():
+        steps = EPISODE_STEPS if env_id in PLANE_TASKS else TIME_LIMIT
+        gym.registry.setdefault(env_id, EnvSpec(env_id, f"{kind.__module__}:{kind.__name__}", max_episode_steps=steps))
     if MAZE_ID not in gym.registry:
         gym.register(MAZE_ID, "sb3_rws.tasks.maze:StitchMaze", max_episode_steps=70)
 

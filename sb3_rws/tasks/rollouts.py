@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from sb3_rws.data.episodes import Episode
+from sb3_rws.data.pictures import as_rows
 from sb3_rws.tasks.catalog import TASKS, task_of
 from sb3_rws.tasks.registration import make_env
 
@@ -120,5 +121,5 @@ def _copied(observation: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _stacked(observations: list[dict[str, np.ndarray]], actions: list[np.ndarray]) -> Episode:
-    episode = {key: np.array([step[key] for step in observations]).reshape(len(observations), -1) for key in observations[0]}
+    episode = {key: as_rows([step[key] for step in observations]) for key in observations[0]}
     return episode | {"desired_goal": episode["desired_goal"][:-1], "action": np.array(actions).reshape(len(actions), -1)}

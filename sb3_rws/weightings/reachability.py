@@ -80,6 +80,10 @@ class ReachabilityWeighting(Weighting):
         views = {name: main.only(kind) for name, kind in labels.items() if np.count_nonzero(kinds == kind) < enough}
         return views | {"normalizer": main.only(RANDOM)} if self.normalizer == "state" else views
 
+    def evidence(self, batch: Batch, q: QFunction) -> th.Tensor:
+        """What the classifier goes by."""
+        return q(batch)
+
     def logits(self, q_values: th.Tensor) -> th.Tensor:
         """A line through the standardised Q-value."""
         return self.slope * (q_values - self.q_mean) / self.q_std + self.intercept
@@ -89,13 +93,13 @@ class ReachabilityWeighting(Weighting):
         return self.logits(q_values).sigmoid()
 
     def weights(self, batch: Batch, q: QFunction) -> th.Tensor:
-        log_weights = self.scores(q(batch)) / self.temperature
+        log_weights = self.scores(self.evidence(batch, q)) / self.temperature
         if self.normalizer == "batch":
             return mean_one(log_weights)
         # Rolling the batch's random goals pairs each transition with further uniform draws.
         random_goals = batch.views.get("normalizer", batch).desired_goals
         others = [batch.towards(random_goals.roll(1 + shift, dims=0)) for shift in range(self.n_normalizer_goals)]
-        log_others = self.scores(th.stack([q(other) for other in others])) / self.temperature
+        log_others = self.scores(th.stack([self.evidence(other, q) for other in others])) / self.temperature
         return (log_weights - log_others.logsumexp(dim=0) + math.log(len(others))).exp()
 
     def loss(self, batch: Batch, q: QFunction) -> th.Tensor:
@@ -103,16 +107,24 @@ class ReachabilityWeighting(Weighting):
         return non_negative_pu_loss(self.logits(values), is_positive, is_unlabeled, self.prior, PU_COSTS[self.pu_loss])
 
     def update(self, batch: Batch, q: QFunction) -> None:
+        self.follow(batch, q)
+        super().update(batch, q)
+
+    def follow(self, batch: Batch, q: QFunction) -> None:
+        """Keep up with the mean and the spread of Q."""
         values, _, _ = self._labelled_values(batch, q)
         self.q_mean.lerp_(values.mean(), STATISTICS_RATE)
         self.q_std.lerp_((values.var(correction=0) + MIN_STD**2).sqrt(), STATISTICS_RATE)
-        super().update(batch, q)
 
     def _labelled_values(self, batch: Batch, q: QFunction) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
         """Q-values, and which of them are positive and unlabeled."""
         parts = [batch, *(batch.views[name] for name in ("positive", "unlabeled") if name in batch.views)]
         positives = [part.is_hindsight & ~part.is_reached if self.skip_reached else part.is_hindsight for part in parts]
-        return th.cat([q(part) for part in parts]), th.cat(positives), th.cat([part.is_random for part in parts])
+        return (
+            th.cat([self.evidence(part, q) for part in parts]),
+            th.cat(positives),
+            th.cat([part.is_random for part in parts]),
+        )
 
     def report(self, batch: Batch, q: QFunction, n_updates: int) -> dict[str, float]:
         values, *labels = self._labelled_values(batch, q)

@@ -1,7 +1,8 @@
 """Makes the agents and the tasks known to RL Zoo, without touching its files."""
 
 import inspect
-from functools import wraps
+from functools import partial, wraps
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
@@ -42,7 +43,7 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
     from sb3_rws.zoo.config_repairs import read_whole
 
     construct, create_callbacks = manager_class.__init__, manager_class.create_callbacks
-    read_hyperparameters = manager_class.read_hyperparameters
+    read_hyperparameters, learn = manager_class.read_hyperparameters, manager_class.learn
 
     @wraps(construct)
     def construct_with_our_config(manager: Any, *args: Any, **kwargs: Any) -> None:
@@ -62,7 +63,26 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
 
     @wraps(read_hyperparameters)
     def read_hyperparameters_whole(manager: Any) -> Any:
-        return read_whole(manager, read_hyperparameters) if manager.algo in names else read_hyperparameters(manager)
+        if manager.algo not in names:
+            return read_hyperparameters(manager)
+        hyperparams, saved = read_whole(manager, read_hyperparameters)
+        manager.fine_tuning = _fine_tuning_options(hyperparams.pop("fine_tune", False), manager.optimize_hyperparameters)
+        return hyperparams, saved
+
+    @wraps(learn)
+    def learn_or_fine_tune(manager: Any, model: Any) -> None:
+        if (options := getattr(manager, "fine_tuning", None)) is not None:
+            model = SimpleNamespace(learn=partial(model.fine_tune, model.env, **options), env=model.env)
+        learn(manager, model)
 
     manager_class.__init__, manager_class.create_callbacks = construct_with_our_config, create_callbacks_with_score
-    manager_class.read_hyperparameters = read_hyperparameters_whole
+    manager_class.read_hyperparameters, manager_class.learn = read_hyperparameters_whole, learn_or_fine_tune
+
+
+def _fine_tuning_options(setting: Any, is_search: bool) -> dict[str, Any] | None:
+    """``fine_tune`` in a config is True, or a dict of that method's options."""
+    if not isinstance(setting, bool | dict):
+        raise ValueError(f"fine_tune must be True, or a dict of its options, not {setting!r}. -n gives the env steps.")
+    if setting is not False and is_search:
+        raise ValueError("-optimize searches over offline training, and cannot take fine_tune")
+    return None if setting is False else {} if setting is True else setting

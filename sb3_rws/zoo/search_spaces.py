@@ -5,7 +5,7 @@ from typing import Any
 
 import optuna
 
-from sb3_rws.algorithms import CRR, GCSL, IQL, MCQ, TD3BC, WGCSL, GoFAR, OfflineAlgorithm, ReBRAC
+from sb3_rws.algorithms import CRL, CRR, GCIQL, GCIVL, GCSL, HIQL, IQL, MCQ, QRL, TD3BC, WGCSL, GoFAR, OfflineAlgorithm, ReBRAC
 from sb3_rws.weightings.advantage import AdvantageWeighting
 from sb3_rws.weightings.density import DensityWeighting
 from sb3_rws.weightings.gofar import GoFARWeighting
@@ -24,6 +24,11 @@ AGENT_SPACES: dict[type, Space] = {
     MCQ: _VALUE_LEARNING | _GOAL_MIX | {"lam": (0.3, 0.99)},
     CRR: _VALUE_LEARNING | _GOAL_MIX | {"beta": (0.05, 3.0), "weight_type": ["exp", "binary"]},
     IQL: _VALUE_LEARNING | _GOAL_MIX | {"expectile": (0.6, 0.95), "beta": (0.3, 20.0)},
+    GCIVL: _VALUE_LEARNING | {"expectile": (0.6, 0.95), "alpha": (0.3, 30.0)},
+    GCIQL: _VALUE_LEARNING | {"expectile": (0.6, 0.95), "alpha": (1e-3, 3.0)},
+    HIQL: _VALUE_LEARNING | {"low_alpha": (0.3, 10.0), "high_alpha": (0.3, 10.0), "subgoal_steps": [5, 10, 25]},
+    QRL: {"alpha": (1e-4, 1.0), "margin": (0.01, 0.25)},
+    CRL: {"gamma": [0.95, 0.98, 0.99], "alpha": (0.01, 3.0)},
     GCSL: {},
     WGCSL: _VALUE_LEARNING | {"best_quantile": (0.5, 0.95), "quantile_step": (1e-4, 1e-2)},
     GoFAR: {"gamma": [0.95, 0.98, 0.99], "value_tau": (1e-3, 0.05), "gradient_penalty": (1e-3, 1.0)},

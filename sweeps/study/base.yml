@@ -1,12 +1,14 @@
 # The Zoo config from which the screens start.
 default:
   policy: MultiInputPolicy
+  adapt: false
   n_timesteps: 10000
   hindsight_share: 0.5
   alpha: 10
 
 HandBlockZ:
   policy: MultiInputPolicy
+  adapt: false
   n_timesteps: 10000
   hindsight_share: 0.9
   alpha: 0.03
@@ -16,6 +18,7 @@ HandBlockZ:
 
 StitchMaze-v0:
   policy: MultiInputPolicy
+  adapt: false
   n_timesteps: 3000
   hindsight_share: 0.5
   alpha: 10

@@ -15,7 +15,7 @@ from toys import POINT, random_observations
 
 
 def test_the_public_names():
-    assert len(ALGORITHMS) == 16
+    assert len(ALGORITHMS) == 26
     assert all(getattr(sb3_rws, agent.__name__) is agent for agent in ALGORITHMS.values())
     assert all(hasattr(sb3_rws, name) for name in sb3_rws.__all__)
     assert issubclass(TD3BC_RWS, TD3BC)

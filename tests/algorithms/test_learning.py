@@ -108,15 +108,10 @@ def point_with(**attributes):
         (point_with(compute_reward=lambda a, b, _: -np.linalg.norm(a - b, axis=-1)), "not sparse"),
         (point_with(compute_reward=lambda a, b, info: info["contact"]), "two goals alone"),
         (point_with(compute_reward=None), "no compute_reward"),
-        (point_with(action_space=spaces.Discrete(4)), "continuous Box"),
+        (point_with(action_space=spaces.MultiDiscrete([2, 2])), "Box"),
+        (point_with(action_space=spaces.Discrete(4)), "TD3BC needs continuous actions.*IQL"),
         (point_with(action_space=spaces.Box(-np.inf, np.inf, (2,))), "must be finite"),
         (point_with(observation_space=spaces.Box(-1, 1, (2,))), "no goal env"),
-        (
-            point_with(
-                observation_space=spaces.Dict({**Point().observation_space, "eye": spaces.Box(0, 255, (8, 8, 3), np.uint8)})
-            ),
-            "is an image",
-        ),
         (VecNormalize(DummyVecEnv([Point])), "VecNormalize is not supported"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

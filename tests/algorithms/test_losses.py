@@ -7,9 +7,10 @@ import pytest
 import torch as th
 from scipy import stats
 
-from agents import every_agent, small
+from agents import small
 from by_hand import act, array, columns, q_values, run
 from sb3_rws import CRR, GCSL, IQL, MCQ, TD3BC, TD3BC_RWS, WGCSL, GoFAR, ReBRAC
+from sb3_rws.algorithms import ALGORITHMS
 
 GAMMA = 0.9
 
@@ -150,7 +151,7 @@ EQUATIONS = {TD3BC: td3bc, ReBRAC: rebrac, MCQ: mcq, CRR: crr, IQL: iql, GCSL: g
 def check_losses(agent, data, **settings):
     if agent.weighting_class is not None:  # the equations weight every term
         settings["weighting_kwargs"] = {"weighted_losses": ["critic", "actor", "cloning"]}
-    model = small(agent, data, gamma=GAMMA, terminate_at_goal=True, **settings).learn(30)
+    model = small(agent, data, gamma=GAMMA, terminate_at_goal=True, adapt=False, **settings).learn(30)
     batch = model.replay_buffer.training_batch(1000, 64)
     b = columns(batch)
     if model.weighting is not None and not model.weighting.resample:
@@ -163,7 +164,7 @@ def check_losses(agent, data, **settings):
     assert found == pytest.approx(equations(model, b, batch), rel=2e-4)
 
 
-@every_agent
+@pytest.mark.parametrize("agent", [agent for agent in ALGORITHMS.values() if issubclass(agent, tuple(EQUATIONS))])
 def test_losses(data, agent):
     check_losses(agent, data, **{"queue_size": 64, "quantile_step": 0.1} if agent is WGCSL else {})
 
@@ -174,7 +175,7 @@ def test_crrs_other_forms(data):
 
 @pytest.mark.parametrize("term", ["critic", "actor", "cloning"])
 def test_only_the_named_losses_are_weighted(data, term):
-    model = small(TD3BC_RWS, data, weighting_kwargs={"weighted_losses": [term]}).learn(30)
+    model = small(TD3BC_RWS, data, adapt=False, weighting_kwargs={"weighted_losses": [term]}).learn(30)
     batch = model.replay_buffer.training_batch(1000, 64)
     b = columns(batch)
     weights = {name: b.w if name == term else 1 for name in ("critic", "actor", "cloning")}

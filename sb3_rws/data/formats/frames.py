@@ -1,7 +1,7 @@
 """Tables whose columns have types: a pandas DataFrame, an Arrow table or a Parquet file."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -45,13 +45,13 @@ def rows_of_frame(frame: Any, options: ReadOptions) -> Rows:
     return _rows(header, columns, values_of, options)
 
 
-def read_parquet(file: IO[bytes], options: ReadOptions) -> Rows:
+def read_parquet(file: IO[bytes], options: ReadOptions, known_pictures: Collection[str] = ()) -> Rows:
     arrow = optional_module("pyarrow", "tables", "Parquet")
     source = optional_module("pyarrow.parquet", "tables", "Parquet").ParquetFile(file)
     types = _leaves(source.schema_arrow)
     images = [name for name, kind in types.items() if name.startswith("obs") and _is_image(name, kind)]
-    if images:
-        warn(f"Left out {listed(sorted({re.sub(_IMAGE_PART, '', name) for name in images}))}: images are unsupported.")
+    if unknown := {re.sub(_IMAGE_PART, "", name) for name in images} - set(known_pictures):
+        warn(f"Left out {listed(sorted(unknown))}: a table's images are read only as part of a LeRobot folder.")
     header = [name for name in types if name not in images]
     columns = _columns(header, options)
     table.warn_of_unread(header, columns, lambda index: _is_number(_innermost(types[header[index]]), arrow), options)

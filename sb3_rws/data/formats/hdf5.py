@@ -9,8 +9,9 @@ import numpy as np
 from sb3_rws.data import layouts
 from sb3_rws.data.array_names import NAMES
 from sb3_rws.data.errors import DatasetError, check_size, listed, warn
-from sb3_rws.data.names import natural_order
+from sb3_rws.data.names import STATE_FIELDS, natural_order
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.pictures import is_picture, roomy_array
 from sb3_rws.data.store import EpisodeStore
 
 Tables = dict[str, h5py.Dataset]
@@ -27,30 +28,40 @@ def read(file: IO[bytes], options: ReadOptions) -> EpisodeStore:
         names: list[str] = []
         root.visit(names.append)  # follows no links to other files
         tables = {name: table for name in names if isinstance(table := root[name], h5py.Dataset)}
-        if np.any(tables["discrete_action"][()] if "discrete_action" in tables else False):  # d3rlpy 1
-            raise DatasetError("its actions are discrete; only continuous actions are supported")
         groups = _d3rlpy_episodes(tables) or _episode_groups(tables, options)
         wanted = {label: _wanted(group, options) for label, group in (groups or {"": tables}).items()}
-        if images := {name for group in (groups or {"": tables}).values() for name in group if _is_image(name, group[name])}:
-            warn(f"Left out {listed(sorted(images))}: images are unsupported.")
-        check_size(sum(table.nbytes for group in wanted.values() for table in group.values() if table), options.max_bytes)
+        if images := {
+            name for group in (groups or {"": tables}).values() for name in group if _is_other_image(name, group[name])
+        }:
+            warn(f"Left out {listed(sorted(images))}: an image must be uint8.")
+        vectors = [table for group in wanted.values() for table in group.values() if table and not is_picture(table)]
+        check_size(sum(table.nbytes for table in vectors), options.max_bytes)
         arrays = (
-            (label, {name: table[()] if table else ... for name, table in group.items()}) for label, group in wanted.items()
+            (label, {name: _values(table) if table else ... for name, table in group.items()})
+            for label, group in wanted.items()
         )
         return (
             layouts.dataset_from_groups(arrays, options) if groups else layouts.dataset_from_arrays(next(arrays)[1], options)
         )
 
 
-def _is_image(name: str, table: h5py.Dataset) -> bool:
-    return table.ndim > 3 and "/" in name
+def _values(table: h5py.Dataset) -> np.ndarray:
+    if not is_picture(table) or not table.size:
+        return table[()]
+    table.read_direct(pictures := roomy_array(table.shape))
+    return pictures
+
+
+def _is_other_image(name: str, table: h5py.Dataset) -> bool:
+    return table.ndim > 3 and "/" in name and not is_picture(table)
 
 
 def _wanted(tables: Tables, options: ReadOptions) -> dict[str, h5py.Dataset | None]:
     """The tables to read, and None for others that could be observations."""
     wanted = {}
     for name, table in tables.items():
-        if _is_image(name, table):
+        is_camera = is_picture(table) and "/" in name and name.rpartition("/")[2] not in (*STATE_FIELDS, "desired_goal")
+        if _is_other_image(name, table) or (is_camera and not options.pictures):
             continue
         if layouts.is_used(name, options):
             if table.external or table.is_virtual:

@@ -18,6 +18,7 @@ from sb3_rws.data import layouts
 from sb3_rws.data.episodes import Labelled
 from sb3_rws.data.errors import DatasetError, check_size, optional_module
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.pictures import is_picture, space_of
 from sb3_rws.data.store import EpisodeStore
 
 DATASET_ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
@@ -44,9 +45,9 @@ def read(folder: Path, options: ReadOptions) -> EpisodeStore:
     if data is None:
         raise DatasetError("it is a folder, but not a Minari dataset: it has no data/metadata.json")
     source = _minari().MinariDataset(data)
-    if not isinstance(source.action_space, spaces.Box):
-        raise DatasetError(f"the actions are {source.action_space}; only continuous (Box) actions are supported")
-    row_size = 4 * (spaces.flatdim(source.observation_space) + spaces.flatdim(source.action_space))
+    if not isinstance(source.action_space, spaces.Box | spaces.Discrete):
+        raise DatasetError(f"the actions are {source.action_space}; only Box and Discrete actions are supported")
+    row_size = _vector_bytes(source.observation_space) + _vector_bytes(source.action_space)
     check_size(int(source.total_steps) * row_size, options.max_bytes)
 
     def episodes() -> Iterator[Labelled]:
@@ -57,6 +58,13 @@ def read(folder: Path, options: ReadOptions) -> EpisodeStore:
     metadata = layouts.decode_metadata(stored) if stored else {"env": source.env_spec.id} if source.env_spec else {}
     options.refuse("episode_ends", source="a Minari dataset")
     return layouts.dataset_from_groups(episodes(), options, metadata)
+
+
+def _vector_bytes(space: spaces.Space[Any]) -> int:
+    """Pictures go to disk, and do not count."""
+    if isinstance(space, spaces.Dict):
+        return sum(map(_vector_bytes, space.values()))
+    return 0 if space.dtype == np.uint8 and len(space.shape or ()) == 3 else 4 * spaces.flatdim(space)
 
 
 def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any, Any] | None) -> None:
@@ -74,6 +82,8 @@ def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any
     def buffers() -> Iterator[Any]:
         for states in dataset.episodes():
             actions = states.pop("action")
+            if env is not None and isinstance(env.action_space, spaces.Discrete):
+                actions = actions[:, 0].astype(np.int64)
             rewards = np.full(len(actions), np.nan)
             if "desired_goal" in states:
                 goals = states["desired_goal"]
@@ -91,7 +101,7 @@ def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any
                 infos={},
             )
 
-    boxes: dict[str, Any] = {field: spaces.Box(-np.inf, np.inf, array.shape[1:]) for field, array in dataset.arrays.items()}
+    boxes: dict[str, Any] = {field: space_of(array) for field, array in dataset.arrays.items()}
     action_space = boxes.pop("action")
     folder.parent.mkdir(parents=True, exist_ok=True)
     if namespace and not (folder.parent / minari.namespace.NAMESPACE_METADATA_FILENAME).exists():
@@ -99,8 +109,14 @@ def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any
     with tempfile.TemporaryDirectory(dir=folder.parent, prefix=".") as scratch:
         draft = Path(scratch, "dataset")
         draft.mkdir()
+        # Minari would otherwise store pictures as JPEG, which changes them.
+        lossless = {"jpeg_encoding": False} if any(map(is_picture, dataset.arrays.values())) else {}
         storage = minari.dataset.minari_storage.MinariStorage.new(
-            draft / "data", spaces.Dict(boxes), action_space if env is None else env.action_space, env and _public_spec(env)
+            draft / "data",
+            spaces.Dict(boxes),
+            action_space if env is None else env.action_space,
+            env and _public_spec(env),
+            **lossless,
         )
         storage.update_metadata(
             {

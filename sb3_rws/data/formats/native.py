@@ -2,7 +2,8 @@
 The native format, which is memory-mapped and so shared between the processes of a machine.
 
 A file is the 8 magic bytes, the format version and the header's size (little-endian uint32 and uint64), a JSON
-header, then the int64 episode lengths and each float32 field. Every array starts at a multiple of 64 bytes.
+header, then the int64 episode lengths and each field: float32 vectors, or uint8 pictures. Every array starts at
+a multiple of 64 bytes. A field that the header's ``same_as`` names shares the array of an earlier one.
 """
 
 import hashlib
@@ -17,6 +18,7 @@ import numpy as np
 from sb3_rws.data.errors import DatasetError, check_size
 from sb3_rws.data.layouts import with_options
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.store import EpisodeStore
 
 MAGIC = b"\x89SB3RWS\n"
@@ -31,15 +33,18 @@ def _checksum(header: dict[str, Any]) -> str:
 
 
 def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
-    header = {
+    header: dict[str, Any] = {
         "n_episodes": dataset.n_episodes,
         "shapes": {field: array.shape for field, array in dataset.arrays.items()},
         "fingerprint": dataset.fingerprint,
         "metadata": dataset.metadata,
     }
+    firsts = {id(array): field for field, array in reversed(dataset.arrays.items()) if is_picture(array)}
+    same_as = {field: firsts[id(array)] for field, array in dataset.arrays.items() if firsts.get(id(array), field) != field}
+    header |= {"same_as": same_as} if same_as else {}
     encoded = json.dumps(header | {"checksum": _checksum(header)}).encode()
     file.write(PREFIX.pack(MAGIC, VERSION, len(encoded)) + encoded)
-    for array in (dataset.lengths, *dataset.arrays.values()):
+    for array in (dataset.lengths, *(array for field, array in dataset.arrays.items() if field not in same_as)):
         file.write(bytes(-file.tell() % ALIGNMENT))
         file.write(array.data)
 
@@ -56,7 +61,7 @@ def read(file: IO[bytes], options: ReadOptions) -> EpisodeStore:
     checksum = header.pop("checksum", None)
     if (version != 1 or checksum is not None) and checksum != _checksum(header):  # version 1 has only the fingerprint
         raise DatasetError("the file is damaged: its header does not match its checksum")
-    check_size(sum(4 * math.prod(shape) for shape in header["shapes"].values()), options.max_bytes)
+    check_size(sum(4 * math.prod(shape) for shape in header["shapes"].values() if len(shape) != 4), options.max_bytes)
     content = np.memmap(file, mode="r")
 
     def take(field: str, shape: list[int], dtype: str) -> np.ndarray:
@@ -68,7 +73,10 @@ def read(file: IO[bytes], options: ReadOptions) -> EpisodeStore:
         return content[start:position].view(dtype).reshape(shape)
 
     lengths = take("lengths", [header["n_episodes"]], "<i8")
-    arrays = {field: take(field, shape, "<f4") for field, shape in header["shapes"].items()}
+    arrays: dict[str, np.ndarray] = {}
+    for field, shape in header["shapes"].items():
+        twin = header.get("same_as", {}).get(field)
+        arrays[field] = arrays[twin] if twin else take(field, shape, "u1" if len(shape) == 4 else "<f4")
     dataset = EpisodeStore(arrays, lengths, header["metadata"])
     if dataset.fingerprint != header["fingerprint"]:
         raise DatasetError("the file is damaged: its content does not match its checksum")

@@ -1,0 +1,39 @@
+"""Contrastive RL (Eysenbach et al. 2022, "Contrastive Learning as Goal-Conditioned RL"), in OGBench's form."""
+
+from typing import Any, ClassVar
+
+import torch as th
+from torch.nn import functional as F
+
+from sb3_rws.core.reference import ClimbingAgent
+from sb3_rws.core.rws import WithRWS
+from sb3_rws.networks.critic import smallest
+from sb3_rws.networks.goal_critics import ContrastiveCritic
+from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.traits import DataTraits
+
+
+class CRL(ClimbingAgent):
+    """Learns to tell each transition's own future from the others' in the batch, and climbs those odds. It does not stitch."""
+
+    hindsight_share = 1.0
+    alpha = 0.1
+
+    policy_defaults: ClassVar[dict[str, Any]] = ClimbingAgent.policy_defaults | {"critic_kind": "contrastive"}
+    critic: ContrastiveCritic
+
+    def settings_for(self, traits: DataTraits) -> dict[str, Any]:
+        return super().settings_for(traits._replace(goals_are_rotations=False))
+
+    def critic_loss(self, batch: Batch) -> th.Tensor:
+        logits = th.stack([phi @ psi.T for phi, psi in self.critic.embeddings(batch.inputs, batch.actions)], dim=1)
+        is_own = th.eye(len(batch), device=logits.device)[:, None]
+        return self.weighted_mean("critic", batch, (F.softplus(logits) - is_own * logits).flatten(1))
+
+    def actor_loss(self, batch: Batch) -> th.Tensor:
+        view = batch.views["actor"]
+        return self.climbing_loss(view, lambda actions: smallest(self.critic(view.inputs, actions)))
+
+
+class CRL_RWS(WithRWS, CRL):
+    """:class:`CRL` with Reachability Weighted Sampling."""

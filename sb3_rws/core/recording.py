@@ -1,0 +1,52 @@
+"""Gathers a ``VecEnv``'s steps into episodes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sb3_rws.data import GoalDataset
+from sb3_rws.data.episodes import Episode
+from sb3_rws.data.pictures import Spool, as_rows, is_picture
+
+Observations = Mapping[str, np.ndarray]
+
+
+class Recorder:
+    """:param like: A dataset, whose order of a picture's axes the episodes take."""
+
+    def __init__(self, observations: Observations, like: GoalDataset) -> None:
+        self._like, self._spool = like, Spool()
+        self._states = [[_of_env(observations, env)] for env in range(len(observations["observation"]))]
+        self._actions: list[list[np.ndarray]] = [[] for _ in self._states]
+
+    def add(
+        self, actions: np.ndarray, observations: Observations, dones: np.ndarray, infos: Sequence[dict[str, Any]]
+    ) -> list[Episode]:
+        """The episodes that this step has ended."""
+        ended = []
+        for env, (action, is_done, info) in enumerate(zip(actions, dones, infos, strict=True)):
+            self._actions[env].append(np.array(action))
+            self._states[env].append(dict(info["terminal_observation"]) if is_done else _of_env(observations, env))
+            if is_done:
+                ended.append(self._episode(env))
+                self._states[env], self._actions[env] = [_of_env(observations, env)], []
+        return ended
+
+    def unfinished(self) -> list[Episode]:
+        """The episodes that are under way, as far as they have come."""
+        return [self._episode(env) for env, actions in enumerate(self._actions) if actions]
+
+    def _episode(self, env: int) -> Episode:
+        episode = {key: as_rows([state[key] for state in self._states[env]]) for key in self._states[env][0]}
+        for key, rows in episode.items():
+            logged = key if key in self._like else "achieved_goal"
+            if is_picture(rows) and is_picture(self._like[logged]) and rows.shape[1:] != self._like[logged].shape[1:]:
+                episode[key] = np.moveaxis(rows, *(1, 3) if np.argmin(rows.shape[1:]) == 0 else (3, 1))
+        return self._spool.kept(
+            episode | {"desired_goal": episode["desired_goal"][:-1], "action": as_rows(self._actions[env])}
+        )
+
+
+def _of_env(observations: Observations, env: int) -> dict[str, np.ndarray]:
+    return {key: np.array(values[env]) for key, values in observations.items()}

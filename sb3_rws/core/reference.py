@@ -1,0 +1,103 @@
+"""What the reference agents of OGBench (Park et al. 2025) share: a view of its own for the actor, and two ways to train it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
+
+import torch as th
+
+from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.pulling import WithPull
+from sb3_rws.core.step import Update
+from sb3_rws.networks.actors import StochasticActor
+from sb3_rws.sampling.batch import Batch
+from sb3_rws.sampling.goals import GoalView
+from sb3_rws.sampling.traits import DataTraits
+from sb3_rws.settings import NonNegative, Probability, or_none
+
+MAX_WEIGHT = 100.0
+
+
+def expectile_loss(advantage: th.Tensor, error: th.Tensor, expectile: float) -> th.Tensor:
+    """A squared error that counts ``expectile`` where the advantage is positive, and the rest elsewhere."""
+    return th.where(advantage >= 0, expectile, 1 - expectile) * error.square()
+
+
+class ReferenceAgent(OfflineAlgorithm):
+    """
+    The goal shares apply to the critic, whose hindsight goals lie a geometric number of steps ahead.
+
+    :param actor_random_share: The share of the actor's goals that are random states. The rest are hindsight goals.
+    :param actor_goal_discount: As ``goal_discount``, for the actor. None draws from the future uniformly.
+    """
+
+    actor_random_share: Probability = 0.0
+    actor_goal_discount: Annotated[float | None, or_none(Probability)] = None
+
+    takes_discrete_actions = True
+    shares_q_values = False
+    policy_defaults: ClassVar[dict[str, Any]] = {
+        "actor_kind": "unit_gaussian",
+        "target_actor": False,
+        "critic_layer_norm": True,
+    }
+    actor: StochasticActor
+
+    def settings_for(self, traits: DataTraits) -> dict[str, Any]:
+        chosen = {name: value for name, value in super().settings_for(traits).items() if name != "hindsight_share"}
+        if "goal_discount" in chosen:
+            chosen["actor_goal_discount"] = chosen.pop("goal_discount")
+        return chosen | {"actor_random_share": 0.5}
+
+    def main_view(self) -> GoalView:
+        view = replace(super().main_view(), judges_start=True)
+        return replace(view, discount=self.gamma) if self.goal_discount is None else view
+
+    def goal_views(self) -> dict[str, GoalView]:
+        discount = None if self.actor_goal_discount == 1 else self.actor_goal_discount
+        return {"actor": GoalView(1 - self.actor_random_share, discount=discount, leap=self.chunk_size)}
+
+    def network_updates(self) -> list[Update]:
+        critic, actor = super().network_updates()
+        return [actor, critic]  # so that each loss sees the others' networks as they were before the step
+
+    def complete_batch(self, batch: Batch) -> Batch:
+        """The actor's goals are others than the critic's, so they get weights of their own."""
+        batch = super().complete_batch(batch)
+        if batch.weights is None or self.weighting is None:
+            return batch
+        with th.no_grad():
+            weights = self.weighting.weights(batch.views["actor"], self.q_value)
+        return replace(batch, views={**batch.views, "actor": replace(batch.views["actor"], weights=weights)})
+
+    def weighted_cloning(self, view: Batch, log_prob: th.Tensor, advantage: th.Tensor, alpha: float) -> th.Tensor:
+        """Advantage-weighted regression."""
+        return -self.weighted_mean("cloning", view, (alpha * advantage.detach()).exp().clamp(max=MAX_WEIGHT) * log_prob)
+
+
+class ClimbingAgent(WithPull, ReferenceAgent):
+    """
+    An agent whose actor climbs Q while it clones. With discrete actions, it takes the mean of Q over its own distribution.
+
+    :param alpha: The weight of cloning against the value term.
+    """
+
+    alpha: NonNegative = 0.3
+
+    def climbing_loss(self, view: Batch, q: Callable[[th.Tensor], th.Tensor]) -> th.Tensor:
+        """DDPG+BC: ``-Q(policy) / mean |Q| - alpha log policy(a)``."""
+        distribution = self.actor.distribution(view.inputs)
+        cloning = self.alpha * self.weighted_mean("cloning", view, self.actor.log_prob(distribution, view.actions))
+        if self.has_discrete_actions:
+            with th.no_grad():
+                values = th.cat(
+                    [q(action.expand_as(view.actions)) for action in th.eye(self.sizes.actions).to(view.actions)], 1
+                )
+                advantages = values - values.mean(dim=1, keepdim=True)
+            value = (distribution.exp() * advantages).sum(dim=1, keepdim=True) / (advantages.abs().mean() + 1e-6)
+        elif self.is_pulled:
+            value = self.alpha / 2 * self.uphill(distribution.clamp(-1, 1), q).sum(dim=1, keepdim=True)
+        else:
+            values = q(distribution.clamp(-1, 1))
+            value = values / (values.detach().abs().mean() + 1e-6)
+        return -self.weighted_mean("actor", view, value) - cloning

@@ -1,0 +1,107 @@
+"""Pictures are uint8, with a row per state. Many of them are kept on disk, and mapped into memory."""
+
+import math
+import shutil
+import tempfile
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from sb3_rws.data.errors import DatasetError
+
+MAX_BYTES_IN_MEMORY = 2**24
+SPOOL_BYTES = 2**28
+THUMBNAIL_VALUES = 64
+
+
+def is_picture(array: Any) -> bool:
+    """Whether ``array`` is a series of pictures."""
+    return getattr(array, "ndim", 0) == 4 and array.dtype == np.uint8
+
+
+def as_rows(steps: Sequence[Any]) -> np.ndarray:
+    """What an env gave at each step, as a row of numbers or as a picture."""
+    rows = np.array(steps)
+    return (
+        rows.reshape(*rows.shape, 1)
+        if is_picture(rows[..., None])
+        else rows
+        if is_picture(rows)
+        else rows.reshape(len(rows), -1)
+    )
+
+
+def channels_last(shape: Sequence[int] | None) -> tuple[int, ...]:
+    """Height, width and channels. As in SB3, the shortest of three axes holds the channels."""
+    sizes = tuple(shape or ())
+    return (*sizes, 1) if len(sizes) == 2 else (*sizes[1:], sizes[0]) if np.argmin(sizes) == 0 else sizes
+
+
+def space_of(array: np.ndarray) -> spaces.Box:
+    """The space of a row of a dataset's field."""
+    return spaces.Box(0, 255, array.shape[1:], np.uint8) if is_picture(array) else spaces.Box(-np.inf, np.inf, array.shape[1:])
+
+
+def roomy_array(shape: Sequence[int], dtype: Any = np.uint8) -> np.ndarray:
+    """An array to fill. A large one lies in a temporary file, which goes when the array does."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    if n_bytes <= MAX_BYTES_IN_MEMORY:
+        return np.empty(shape, dtype)
+    if n_bytes > shutil.disk_usage(folder := tempfile.gettempdir()).free:
+        raise DatasetError(
+            f"its pictures need {n_bytes / 1e9:.1f} GB, which {folder} lacks. Set TMPDIR to a folder with more room, "
+            "or leave them out with pictures=False (--no-pictures)"
+        )
+    with tempfile.TemporaryFile() as file:
+        return np.memmap(file, dtype, "w+", shape=tuple(shape))
+
+
+def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Series of pictures, end to end."""
+    return np.concatenate(parts, out=roomy_array((sum(map(len, parts)), *parts[0].shape[1:])))
+
+
+def reordered(pictures: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """``pictures[order]``."""
+    return pictures.take(order, axis=0, out=roomy_array((len(order), *pictures.shape[1:])), mode="clip")
+
+
+def are_same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
+    """Whether two lists hold equal arrays."""
+    return all(one is other or np.array_equal(one, other) for one, other in zip(first, second, strict=True))
+
+
+def as_vectors(states: np.ndarray) -> np.ndarray:
+    """Vectors as they are, and for pictures the sums of their bands, which is enough to see a jump between two."""
+    if not is_picture(states):
+        return states
+    starts = np.unique(np.linspace(0, states[0].size, THUMBNAIL_VALUES, endpoint=False).astype(int))
+    return np.array([np.add.reduceat(picture.ravel(), starts, dtype=np.float32) for picture in states])
+
+
+class Spool:
+    """Takes pictures off a reader's hands one episode at a time, so that they never gather in memory."""
+
+    def __init__(self) -> None:
+        self._free, self._n_bytes = np.empty(0, np.uint8), 0
+
+    def kept(self, episode: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The same episode. Fields with equal pictures share them."""
+        originals: dict[str, np.ndarray] = {}
+        for field, rows in episode.items():
+            if is_picture(rows) and not isinstance(rows.base, np.memmap) and 0 not in rows.strides[:1]:
+                twin = next((other for other, known in originals.items() if are_same([known], [rows])), None)
+                episode[field], originals[field] = episode[twin] if twin else self._copy(rows), rows
+        return episode
+
+    def _copy(self, rows: np.ndarray) -> np.ndarray:
+        self._n_bytes += rows.size
+        if self._n_bytes <= MAX_BYTES_IN_MEMORY:
+            return rows
+        if rows.size > self._free.size:
+            self._free = roomy_array([max(min(self._n_bytes, SPOOL_BYTES), rows.size)])
+        copy, self._free = self._free[: rows.size].reshape(rows.shape), self._free[rows.size :]
+        copy[:] = rows
+        return copy

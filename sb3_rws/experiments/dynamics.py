@@ -1,0 +1,107 @@
+"""A model of what actions do, learned from the logged episodes, for playing a policy where there is no simulator."""
+
+import numpy as np
+import torch as th
+from torch import nn
+from torch.nn import functional as F
+
+from sb3_rws.data import GoalDataset
+from sb3_rws.data.names import STEP_FIELDS
+from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.optimizers import QuickAdam, descend
+
+# Raise this with any change to the model or its training, so that no stale cache is reused.
+RECIPE_VERSION = 1
+N_MEMBERS = 3
+WIDTHS = (192, 192)
+BATCH_SIZE = 256
+LEARNING_RATE = 3e-3
+STEPS_RANGE, TRANSITIONS_PER_STEP = (1500, 12_000), 16
+MAX_CHOICES = 32
+N_ROWS = 50_000
+
+
+class StateColumns:
+    """Joins a dataset's state fields into one vector, in which a column that stands in two of them is there once."""
+
+    def __init__(self, dataset: GoalDataset) -> None:
+        self._arrays = {
+            field: array for field, array in dataset.arrays.items() if field not in STEP_FIELDS and array.ndim == 2
+        }
+        sample = np.hstack([array[:: 1 + len(array) // N_ROWS] for array in self._arrays.values()])
+        _, self._kept, places = np.unique(sample, axis=1, return_index=True, return_inverse=True)
+        #: By field, where its columns are.
+        self.places = dict(
+            zip(self._arrays, np.split(places.ravel(), np.cumsum([a.shape[1] for a in self._arrays.values()])), strict=False)
+        )
+        self.sample = sample[:, self._kept]
+        runs = [places[start : start + 4] for places in self.places.values() for start in range(len(places) - 3)]
+        is_unit = [np.abs(np.square(self.sample[:, run]).sum(axis=1) - 1).max() < 1e-3 for run in runs]
+        self.quaternions = [run for run, unit in zip(runs, is_unit, strict=True) if unit and len(set(run)) > 1]
+
+    def at(self, rows: np.ndarray) -> th.Tensor:
+        """The states of these rows."""
+        return th.from_numpy(np.hstack([array[rows] for array in self._arrays.values()])[:, self._kept])
+
+
+class Dynamics(nn.Module):
+    """An ensemble. Each member gives the mean and the spread of a step's change of state."""
+
+    def __init__(self, dataset: GoalDataset, episodes: np.ndarray) -> None:
+        """:param episodes: Those to learn from."""
+        super().__init__()
+        self.dataset, self.columns = dataset, StateColumns(dataset)
+        episode_of = np.repeat(np.arange(dataset.n_episodes), dataset.lengths)
+        self._transitions = np.flatnonzero(np.isin(episode_of, episodes))
+        self._states = self._transitions + episode_of[self._transitions]
+        values = np.unique(dataset["action"][:, 0])
+        is_choice = dataset["action"].shape[1] == 1 and len(values) <= MAX_CHOICES and (values == values.round()).all()
+        self._choices = th.from_numpy(values if is_choice else values[:0])
+        states, actions, changes = self._rows(np.arange(0, len(self._states), 1 + len(self._states) // N_ROWS))
+        inputs = self._joined(states, actions)
+        self.mean, self.std = (
+            inputs.mean(dim=0),
+            inputs.std(dim=0, correction=0).clamp(min=1e-3 * float(inputs.std(dim=0, correction=0).median()) + 1e-9),
+        )
+        self.change_std = changes.square().mean(dim=0).sqrt()
+        self.low, self.high = (th.from_numpy(bound(self.columns.sample, axis=0)) for bound in (np.min, np.max))
+        with th.random.fork_rng([]):
+            th.manual_seed(0)
+            self.members = nn.ModuleList(mlp(inputs.shape[1], WIDTHS, 2 * states.shape[1], nn.SiLU) for _ in range(N_MEMBERS))
+
+    def _rows(self, picks: np.ndarray) -> tuple[th.Tensor, th.Tensor, th.Tensor]:
+        states, actions = self.columns.at(self._states[picks]), self.dataset["action"][self._transitions[picks]]
+        return states, th.from_numpy(actions), self.columns.at(self._states[picks] + 1) - states
+
+    def _joined(self, states: th.Tensor, actions: th.Tensor) -> th.Tensor:
+        return th.cat([states, actions, (actions[:, :1] == self._choices).float()], dim=1)
+
+    def _outputs(self, member: nn.Module, states: th.Tensor, actions: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        mean, spread = member((self._joined(states, actions) - self.mean) / self.std).chunk(2, dim=1)
+        return mean, F.softplus(spread)
+
+    @th.enable_grad()
+    def fit(self) -> None:
+        """The spread learns the size of the mean's errors, and leaves the mean alone."""
+        n_steps, rng = int(np.clip(len(self._states) // TRANSITIONS_PER_STEP, *STEPS_RANGE)), np.random.default_rng(0)
+        optimizer = QuickAdam(self.members.parameters(), LEARNING_RATE)
+        for step in range(n_steps):
+            states, actions, changes = self._rows(rng.integers(len(self._states), size=BATCH_SIZE))
+            loss = th.zeros(())
+            for member in self.members:
+                mean, spread = self._outputs(member, states, actions)
+                errors = (mean - changes / self.change_std.clamp(min=1e-30)).abs()
+                loss = loss + (errors + (spread - errors.detach()).square()).mean()
+            optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / n_steps)
+            descend(optimizer, loss)
+
+    @th.no_grad()
+    def step(self, states: th.Tensor, actions: th.Tensor, noise: th.Tensor) -> tuple[th.Tensor, th.Tensor]:
+        """The next states, in which row i follows member i modulo their number, and how far the members disagree on each."""
+        means, spreads = map(th.stack, zip(*(self._outputs(member, states, actions) for member in self.members), strict=True))
+        rows = th.arange(len(states))
+        changes = (means + spreads * noise)[rows % N_MEMBERS, rows]
+        following = (states + self.change_std * changes).clamp(self.low, self.high)
+        for run in self.columns.quaternions:
+            following[:, run] = F.normalize(following[:, run], dim=1)
+        return following, means.std(dim=0).mean(dim=1)

@@ -65,6 +65,7 @@ setup(
             "ruff",
             "seaborn",
             "setuptools>=77",
+            "transformers",
             "types-PyYAML",
         ],
     },

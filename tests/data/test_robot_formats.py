@@ -27,11 +27,11 @@ WHOLE_STATE = {"goal_columns": [0, 1]}
 @pytest.mark.filterwarnings("ignore:.*Left out")
 def test_lerobot(version):
     expected = [episode | {"environment_state": logged[1]} for episode, logged in zip(EPISODES, LOGGED, strict=True)]
-    dataset = load_dataset(FOREIGN / f"lerobot_{version}", **WHOLE_STATE)
+    dataset = load_dataset(FOREIGN / f"lerobot_{version}", pictures=False, **WHOLE_STATE)
     assert_holds(dataset, expected)
     assert dataset.metadata == {"robot_type": "point", "fps": 10}
     first_file = min((FOREIGN / f"lerobot_{version}").glob("data/*/*.parquet"))
-    assert_holds(load_dataset(first_file, **WHOLE_STATE), expected[: 1 if version == "v2" else 3])
+    assert_holds(load_dataset(first_file, pictures=False, **WHOLE_STATE), expected[: 1 if version == "v2" else 3])
 
 
 def test_a_lerobot_folder_with_a_missing_episode_says_so(tmp_path):

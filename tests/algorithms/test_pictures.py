@@ -1,0 +1,74 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch as th
+
+from agents import assert_same_state, small
+from sb3_rws import IQL_RWS, TD3BC_RWS, GoalDataset, OfflineEnv, evaluate
+from sb3_rws.networks.cnn import randomly_shifted
+from sb3_rws.networks.pretrained import PretrainedEncoder
+from sb3_rws.tasks.grids import random_walks
+
+
+@pytest.fixture(scope="module")
+def board():
+    env = gym.make("PictureBoard-v0", size=4, pixels_per_cell=3)
+    return random_walks(env.unwrapped), env
+
+
+def test_a_board_is_learned_from_pictures_alone(board):
+    model = small(IQL_RWS, *board, widths=(64, 64), picture_steps=150).learn(700)
+    assert evaluate(model, board[1], 30).score.mean >= 80
+
+
+def test_a_model_resumes_exactly_and_takes_channels_first_or_last(board, tmp_path):
+    model = small(IQL_RWS, *board, picture_steps=3).learn(3)
+    model.save(tmp_path / "model")
+    loaded = IQL_RWS.load(tmp_path / "model", board[1], dataset=board[0]).learn(3, reset_num_timesteps=False)
+    assert_same_state(loaded, model.learn(3, reset_num_timesteps=False))
+    pictures = board[0]["observation"][:20]
+    last = {"observation": pictures, "achieved_goal": pictures, "desired_goal": pictures[::-1]}
+    first = {key: np.moveaxis(values, 3, 1) for key, values in last.items()}
+    np.testing.assert_allclose(*(loaded.reachability(one, one["desired_goal"]) for one in (last, first)), atol=1e-5)
+    with pytest.raises(ValueError, match="from 0 to 255"):
+        loaded.predict({key: values / 255 for key, values in last.items()})
+
+
+def test_a_picture_beside_a_vector_counts(data):
+    rng = np.random.default_rng(0)
+    cameras = [one | {"camera": rng.integers(256, size=(len(one["observation"]), 8, 8, 3), dtype=np.uint8)} for one in data.episodes()]
+    env = OfflineEnv(GoalDataset.from_episodes(cameras), -1, 1, 0.2, extra_keys=("camera",))
+    model = small(TD3BC_RWS, None, env, picture_steps=3).learn(3)
+    observation = {key: cameras[0][key][0] for key in env.observation_space}
+    actions = [model.predict(observation | {"camera": picture}, deterministic=True)[0] for picture in cameras[0]["camera"][:2]]
+    assert actions[0].shape == (2,)
+    assert not np.allclose(*actions)
+
+
+def test_a_shift_moves_each_picture_whole_and_by_little():
+    pixels = th.zeros(200, 3, 64, 64)
+    pixels[:, :, 30, 30] = 1
+    lit = randomly_shifted(pixels, np.random.default_rng(0)).sum(dim=1).eq(3).nonzero()
+    assert len(lit) == 200
+    assert set(lit[:, 1].tolist()) == set(lit[:, 2].tolist()) == {28, 29, 30, 31, 32}
+
+
+def test_a_pretrained_encoder_stays_frozen_sees_each_picture_once_and_is_saved(board, tmp_path, monkeypatch):
+    transformers = pytest.importorskip("transformers")
+    config = transformers.Dinov2Config(hidden_size=8, num_hidden_layers=1, num_attention_heads=1, patch_size=28)
+    (original := transformers.Dinov2Model(config)).save_pretrained(tmp_path / "encoder")
+    data, settings = GoalDataset.from_episodes(list(board[0].episodes())[:5]), {"picture_encoder": str(tmp_path / "encoder")}
+    model = small(IQL_RWS, data, board[1], policy_kwargs=settings).learn(3)
+    th.testing.assert_close(model.policy.eyes.networks["all"].model.state_dict(), original.state_dict(), rtol=0, atol=0)
+    with monkeypatch.context() as patch:
+        patch.setattr(PretrainedEncoder, "forward", lambda *_: pytest.fail("the features were not cached"))
+        assert_same_state(small(IQL_RWS, data, board[1], policy_kwargs=settings).learn(3), model)
+    model.save(tmp_path / "model")
+    (tmp_path / "encoder").rename(tmp_path / "gone")
+    pair = board[1].reset(seed=0)[0], data["observation"][:5]
+    np.testing.assert_allclose(IQL_RWS.load(tmp_path / "model").reachability(*pair), model.reachability(*pair), atol=1e-6)
+
+
+def test_an_unknown_encoder_is_named(board, tmp_path):
+    with pytest.raises(ValueError, match="neither 'cnn', nor a model's folder"):
+        small(IQL_RWS, *board, policy_kwargs={"picture_encoder": str(tmp_path)})

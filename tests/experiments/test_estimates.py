@@ -1,0 +1,82 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch as th
+
+from agents import small
+from sb3_rws import TD3BC, EstimateCallback, GoalDataset, OfflineEnv, estimate_score, evaluate
+from sb3_rws.experiments import callbacks, dynamics
+from sb3_rws.experiments.estimates import ScoreEstimate
+from toys import HORIZON, POINT, RADIUS, STEP, Point
+
+
+@pytest.fixture(autouse=True)
+def _short_training(monkeypatch):
+    monkeypatch.setattr(dynamics, "STEPS_RANGE", (300, 300))
+    monkeypatch.setattr(dynamics, "WIDTHS", (64, 64))
+
+
+class Steering(Point):
+    """A policy that heads for the goal at a share of full speed."""
+
+    def __init__(self, speed):
+        super().__init__()
+        self.speed = speed
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        way = (observation["desired_goal"] - observation["observation"]) / STEP
+        return self.speed * way.clip(-1, 1), None
+
+
+def test_estimates_are_near_the_truth_and_in_its_order(data):
+    policies = [Steering(speed) for speed in (0.1, 0.3, 0.9)]
+    estimates = [estimate_score(policy, data, RADIUS, HORIZON) for policy in policies]
+    assert estimates == sorted(estimates, key=lambda estimate: estimate.score)
+    for policy, estimate in zip(policies, estimates, strict=True):
+        assert estimate.trusted, estimate
+        assert estimate.interval[0] < evaluate(policy, POINT, 200).score.mean < estimate.interval[1]
+        assert np.ptp(estimate.interval) < 0.4 * HORIZON
+
+
+def test_it_is_not_trusted_where_actions_do_not_explain_what_happens(data):
+    rng = np.random.default_rng(0)
+    blind = [one | {"action": rng.uniform(-1, 1, one["action"].shape)} for one in list(data.episodes())[1::2]]
+    estimate = estimate_score(Steering(1.0), GoalDataset.from_episodes(blind), RADIUS)
+    assert not estimate.trusted
+    assert "explains only" in estimate.reason
+
+
+def test_it_is_not_trusted_for_a_policy_that_leaves_the_data():
+    rng, episodes = np.random.default_rng(0), []
+    for actions in rng.uniform(0.1, 0.3, (100, 15, 2)):
+        places = rng.uniform(-1, 0, 2) + STEP * np.vstack([[0, 0], actions.cumsum(axis=0)])
+        episodes.append({"observation": places, "achieved_goal": places, "action": actions, "desired_goal": -np.ones(2)})
+    estimate = estimate_score(Steering(1.0), GoalDataset.from_episodes(episodes), RADIUS)
+    assert not estimate.trusted
+    assert "unlike any in the data" in estimate.reason
+
+
+@pytest.mark.parametrize(("n_episodes", "radius", "reason"), [(1, RADIUS, "single"), (8, RADIUS, "held out"), (8, None, "no goal test")])
+def test_it_says_why_it_cannot_tell(data, n_episodes, radius, reason):
+    few = GoalDataset.from_episodes(list(data.episodes())[:n_episodes])
+    estimate = estimate_score(small(TD3BC, few, OfflineEnv(few, -1, 1, radius)), few)
+    assert (estimate.trusted, reason in estimate.reason, np.isfinite(estimate.score)) == (False, True, True)
+
+
+def test_the_command_needs_only_the_model(cli, data_file, tmp_path):
+    model = small(TD3BC, str(data_file), gym.make(POINT)).learn(200)
+    model.save(tmp_path / "model")
+    state = th.get_rng_state()
+    estimate = estimate_score(model, data_file)
+    assert th.equal(state, th.get_rng_state())
+    assert cli("estimate", tmp_path / "model.zip") == (0, f"{estimate}\n")
+
+
+@pytest.mark.parametrize(("verdicts", "kept"), [([True, True, False, True], 4), ([False] * 4, 7)])
+def test_the_callback_keeps_the_best_trusted_checkpoint_or_else_the_last(data, tmp_path, monkeypatch, verdicts, kept):
+    answers = (ScoreEstimate(score, (0, 9), verdict, "") for score, verdict in zip([1, 5, 9, 2], verdicts, strict=True))
+    monkeypatch.setattr(callbacks, "estimate_score", lambda *_: next(answers))
+    small(TD3BC, data).learn(4, EstimateCallback(tmp_path / "best.zip", every=2)).save(tmp_path / "killed")
+    resumed = TD3BC.load(tmp_path / "killed", Point(), dataset=data)
+    resumed.learn(3, EstimateCallback(tmp_path / "best.zip", every=2), reset_num_timesteps=False)
+    assert TD3BC.load(tmp_path / "best.zip").num_timesteps == kept

@@ -1,5 +1,7 @@
 """Data, timing and printing for the benchmarks."""
 
+import csv
+import io
 import os
 import platform
 import re
@@ -15,6 +17,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 import torch as th
+from filelock import FileLock
 from stable_baselines3 import TD3, HerReplayBuffer
 
 from sb3_rws import GoalDataset, load_dataset
@@ -93,3 +96,19 @@ def report(*tables: str) -> None:
     print(text := "\n\n".join([f"`python benchmarks/{shlex.join([script.name, *sys.argv[1:]])}`", machine, *tables]))
     with atomic_write(RESULTS / f"{script.stem}.md") as file:
         file.write(f"{text}\n".encode())
+
+
+def rows_of(name: str) -> list[dict[str, str]]:
+    """The rows of results/<name>.csv, if it is there."""
+    path = RESULTS.with_name(f"{name}.csv")
+    return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+
+
+def add_rows(name: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """A benchmark that keeps its rows as it goes can be stopped, and several can run at once."""
+    with FileLock(RESULTS.with_name(f".{name}.csv.lock")):
+        writer = csv.DictWriter(text := io.StringIO(), rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows([*rows_of(name), *rows])
+        with atomic_write(RESULTS.with_name(f"{name}.csv")) as file:
+            file.write(text.getvalue().encode())

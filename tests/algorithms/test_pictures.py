@@ -36,7 +36,9 @@ def test_a_model_resumes_exactly_and_takes_channels_first_or_last(board, tmp_pat
 
 def test_a_picture_beside_a_vector_counts(data):
     rng = np.random.default_rng(0)
-    cameras = [one | {"camera": rng.integers(256, size=(len(one["observation"]), 8, 8, 3), dtype=np.uint8)} for one in data.episodes()]
+    cameras = [
+        one | {"camera": rng.integers(256, size=(len(one["observation"]), 8, 8, 3), dtype=np.uint8)} for one in data.episodes()
+    ]
     env = OfflineEnv(GoalDataset.from_episodes(cameras), -1, 1, 0.2, extra_keys=("camera",))
     model = small(TD3BC_RWS, None, env, picture_steps=3).learn(3)
     observation = {key: cameras[0][key][0] for key in env.observation_space}

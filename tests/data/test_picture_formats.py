@@ -82,7 +82,9 @@ def test_robomimics_cameras(tmp_path):
 def test_minari(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     buffers = [
-        EpisodeBuffer(None, None, None, one["observation"], one["action"][:, 0], [0.0] * n, [False] * n, [False] * (n - 1) + [True])
+        EpisodeBuffer(
+            None, None, None, one["observation"], one["action"][:, 0], [0.0] * n, [False] * n, [False] * (n - 1) + [True]
+        )
         for one, n in zip(filmed(), (3, 5), strict=True)
     ]
     view = spaces.Box(0, 255, (6, 8, 3), np.uint8)
@@ -112,7 +114,10 @@ def test_each_of_lerobots_rows_gets_its_own_frame_of_the_video(version, tmp_path
     else:
         info["video_path"] = "videos/{video_key}/chunk-{chunk_index:03d}/file-{file_index:03d}.mp4"
         write_video(folder / info["video_path"].format(video_key=camera, chunk_index=0, file_index=0), greys)
-        places, path = {"chunk_index": 0, "file_index": 0, "from_timestamp": starts / 10}, next(folder.glob("meta/episodes/*/*"))
+        places, path = (
+            {"chunk_index": 0, "file_index": 0, "from_timestamp": starts / 10},
+            next(folder.glob("meta/episodes/*/*")),
+        )
         pd.read_parquet(path).assign(**{f"videos/{camera}/{name}": value for name, value in places.items()}).to_parquet(path)
     (folder / "meta/info.json").write_text(json.dumps(info))
     dataset = load_dataset(folder, goal_columns=[0, 1])

@@ -56,7 +56,9 @@ def test_it_is_not_trusted_for_a_policy_that_leaves_the_data():
     assert "unlike any in the data" in estimate.reason
 
 
-@pytest.mark.parametrize(("n_episodes", "radius", "reason"), [(1, RADIUS, "single"), (8, RADIUS, "held out"), (8, None, "no goal test")])
+@pytest.mark.parametrize(
+    ("n_episodes", "radius", "reason"), [(1, RADIUS, "single"), (8, RADIUS, "held out"), (8, None, "no goal test")]
+)
 def test_it_says_why_it_cannot_tell(data, n_episodes, radius, reason):
     few = GoalDataset.from_episodes(list(data.episodes())[:n_episodes])
     estimate = estimate_score(small(TD3BC, few, OfflineEnv(few, -1, 1, radius)), few)

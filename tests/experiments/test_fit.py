@@ -53,7 +53,8 @@ def test_a_folder_of_logs_becomes_a_policy_and_a_page(cli, logs, tmp_path):
 
 def test_a_killed_run_goes_on_to_the_same_model(cli, logs, tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "N_ESTIMATES", 2)
-    monkeypatch.setattr(checkpoints, "SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(checkpoints, "MIN_SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(checkpoints, "RUNNING_TO_SAVING", 0)
     command = "fit", logs, *OPTIONS, "--steps", 8
     assert cli(*command, "-o", "whole")[0] == 0
     with monkeypatch.context() as patch:

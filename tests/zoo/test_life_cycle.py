@@ -146,5 +146,5 @@ def test_fine_tuning_goes_on_from_a_trained_agent(train, tmp_path):
     python(*train, "--eval-freq", -1, cwd=tmp_path)
     (first,) = tmp_path.glob(f"logs/*/*_1/{POINT}.zip")
     python(*train, "-i", first, "-n", 60, "--eval-freq", 30, "-params", "fine_tune:dict(updates_per_step=0.5)", cwd=tmp_path)
-    model = TD3BC_RWS.load(next(tmp_path.glob(f"logs/*/*_2/{POINT}.zip")))
+    model = load_agent(next(tmp_path.glob(f"logs/*/*_2/{POINT}.zip")))
     assert (model.new_steps.n_transitions, model._n_updates) == (60, 40 + 30)

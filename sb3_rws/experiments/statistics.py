@@ -48,6 +48,13 @@ def welch_p_value(first: Sequence[float], second: Sequence[float]) -> float:
         return float(scipy.stats.ttest_ind(first, second, equal_var=False).pvalue)
 
 
+def holm_p_values(p_values: Sequence[float]) -> np.ndarray:
+    """Holm's correction for making all of these tests."""
+    order = np.argsort(p_values)
+    stepped = np.maximum.accumulate(np.asarray(p_values)[order] * np.arange(len(order), 0, -1))
+    return stepped.clip(max=1)[order.argsort()]
+
+
 def interquartile_mean(runs_per_task: Sequence[Sequence[float]]) -> Estimate:
     """The mean of the middle half of all runs, with a bootstrap interval that resamples within each task."""
 

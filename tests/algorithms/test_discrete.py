@@ -34,7 +34,7 @@ def test_each_agent_learns_which_way_to_go(name, line):
 
 @pytest.mark.parametrize("name", [name for name in ALGORITHMS if name not in DISCRETE])
 def test_an_agent_that_cannot_names_those_that_can(name, line):
-    with pytest.raises(ValueError, match="needs continuous actions.*IQL, GCIQL"):
+    with pytest.raises(ValueError, match=r"needs continuous actions.*IQL, GCIQL"):
         small(ALGORITHMS[name], *line)
 
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.image import imread
 
 from sb3_rws.experiments.results import Result, read_results, write_results
-from sb3_rws.experiments.statistics import welch_p_value
+from sb3_rws.experiments.statistics import holm_p_values, welch_p_value
 from sb3_rws.experiments.tables import summarise, to_markdown
 
 ROOT = Path(__file__).parents[2]
@@ -77,6 +77,10 @@ def test_a_newer_results_file_asks_for_an_upgrade(results):
         read_results(results)
 
 
+def test_holms_correction():
+    np.testing.assert_allclose(holm_p_values([0.04, 0.01, 0.6, 0.03, 0.7]), [0.12, 0.05, 1, 0.12, 1])
+
+
 def page(name):
     return (ROOT / "docs" / name).read_text(encoding="utf-8")
 
@@ -94,7 +98,7 @@ def test_the_main_table_is_that_of_the_committed_results():
 def test_every_table_of_a_benchmark_is_in_the_manual(path):
     tables = re.findall(r"(?:^\|.*\n)+", path.read_text(encoding="utf-8"), re.MULTILINE)
     assert tables
-    assert all(table in page("performance.md") + page("results.md") for table in tables)
+    assert all(table in page("performance.md") + page("results.md") + page("study.md") for table in tables)
 
 
 def test_the_studys_figures_follow_from_the_committed_results():

@@ -40,7 +40,7 @@ class DatasetUser(OffPolicyAlgorithm):
         source, kwargs, record = self.dataset, self.dataset_kwargs or {}, self.dataset_record
         if source is None and record is not None:
             source, kwargs = record["source"], self.dataset_kwargs or record["kwargs"]
-            if source is None:
+            if source is None and (source := self._dataset_of_env()) is None:
                 raise DatasetError(
                     "A saved model holds no dataset. To go on training, pass it again: load(path, env, dataset=...)"
                 )
@@ -74,10 +74,13 @@ class DatasetUser(OffPolicyAlgorithm):
                 raise
         return load_dataset(source, **options | {"goal_columns": columns})
 
+    def _dataset_of_env(self) -> GoalDataset | None:
+        envs = (env.unwrapped for env in getattr(getattr(self.env, "unwrapped", None), "envs", ()))
+        return next((env.dataset for env in envs if isinstance(env, OfflineEnv)), None)
+
     def _default_dataset(self) -> DatasetSource:
-        for env in getattr(getattr(self.env, "unwrapped", None), "envs", ()):
-            if isinstance(env.unwrapped, OfflineEnv):
-                return env.unwrapped.dataset
+        if (dataset := self._dataset_of_env()) is not None:
+            return dataset
         for catalog in CATALOGS.values():
             if name := catalog.default_for(self.env_id):
                 return name

@@ -64,6 +64,7 @@ class FineTuning(Planning):
             raise ValueError(
                 "online_share must be from 0 to 1, and learning_rate, exploration and updates_per_step at least 0"
             )
+        self.n_envs = env.num_envs if isinstance(env, VecEnv) else 1  # SB3 holds it fixed for its own buffers' sake
         self.set_env(env)
         envs, self._online_share = cast(VecEnv, self.env), online_share
         total_timesteps, callback = self._setup_learn(

@@ -14,7 +14,9 @@ def spinning(n_steps=20, turn=0.3):
     for _ in range(20):
         actions = rng.uniform(-1, 1, (n_steps, 1))
         angles = rng.uniform(0, 6) + turn * np.append(0, actions.cumsum())
-        goals = np.column_stack([rng.normal(size=(n_steps + 1, 3)), np.cos(angles), 0 * angles, 0 * angles, np.sin(angles)])
+        goals = np.column_stack(
+            [rng.normal(size=(n_steps + 1, 3)), np.cos(angles), np.outer(np.sin(angles), [0.48, 0.6, 0.64])]
+        )
         episodes.append({"observation": goals, "achieved_goal": goals, "action": actions})
     data = GoalDataset.from_episodes(episodes)
     return data, OfflineEnv(data, -1, 1, lambda one, other: np.abs((one[..., 3:] * other[..., 3:]).sum(axis=-1)) > 0.995)

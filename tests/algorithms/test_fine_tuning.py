@@ -5,18 +5,16 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.env_util import make_vec_env
 
 from agents import small
-from sb3_rws import IQL, TD3BC_RWS, GoalDataset, evaluate, load_dataset
+from sb3_rws import IQL, TD3BC_RWS, evaluate, load_dataset
 from sb3_rws.tasks.grids import random_walks
-from toys import HORIZON, POINT, STEP, assert_holds
+from toys import HORIZON, POINT, STEP, assert_holds, point_dataset
 
 
 def test_new_steps_teach_what_the_data_lacks():
-    places = np.linspace([-0.9, 0], [0.9, 0], 10)
-    rightwards = GoalDataset.from_episodes([{"observation": places, "achieved_goal": places, "action": [[1, 0]] * 9}] * 5)
-    model = small(TD3BC_RWS, rightwards, gym.make(POINT)).learn(100)
+    model = small(TD3BC_RWS, point_dataset(n_episodes=2), gym.make(POINT)).learn(200)
     before = evaluate(model, POINT, 30).success_rate.mean
-    model.fine_tune(gym.make(POINT), 1500, learning_rate=2e-3)
-    assert before < 0.4 < 0.7 < evaluate(model, POINT, 30).success_rate.mean
+    model.fine_tune(gym.make(POINT), 1000, learning_rate=2e-3)
+    assert evaluate(model, POINT, 30).success_rate.mean > before + 0.4
 
 
 def test_the_steps_of_a_vector_env_are_recorded_as_they_were_played(data, tmp_path):

@@ -7,7 +7,7 @@ from agents import small
 from sb3_rws import TD3BC, EstimateCallback, GoalDataset, OfflineEnv, estimate_score, evaluate
 from sb3_rws.experiments import callbacks, dynamics
 from sb3_rws.experiments.estimates import ScoreEstimate
-from toys import HORIZON, POINT, RADIUS, STEP, Point
+from toys import HORIZON, POINT, RADIUS, STEP, Point, point_dataset
 
 
 @pytest.fixture(autouse=True)
@@ -38,9 +38,9 @@ def test_estimates_are_near_the_truth_and_in_its_order(data):
         assert np.ptp(estimate.interval) < 0.4 * HORIZON
 
 
-def test_it_is_not_trusted_where_actions_do_not_explain_what_happens(data):
+def test_it_is_not_trusted_where_actions_do_not_explain_what_happens():
     rng = np.random.default_rng(0)
-    blind = [one | {"action": rng.uniform(-1, 1, one["action"].shape)} for one in list(data.episodes())[1::2]]
+    blind = [one | {"action": rng.uniform(-1, 1, one["action"].shape)} for one in list(point_dataset(300).episodes())[1::2]]
     estimate = estimate_score(Steering(1.0), GoalDataset.from_episodes(blind), RADIUS)
     assert not estimate.trusted
     assert "explains only" in estimate.reason

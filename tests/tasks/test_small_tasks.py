@@ -30,7 +30,7 @@ def test_a_network_of_its_own_learns_which_goals_are_out_of_reach():
     env, data = gym.make("SealedRooms-v0"), load_dataset("SealedRooms-v0/wandering")
     settings = {"weighting_class": LearnedReachability, "weighting_kwargs": {"net_arch": (32, 32)}, "hindsight_share": 0.5}
     states, goals = np.random.default_rng(0).choice(data["achieved_goal"], (2, 1000))
-    scores = small(IQL_RWS, data, env, **settings).learn(300).reachability(states, goals)
+    scores = small(IQL_RWS, data, env, **settings).learn(500).reachability(states, goals)
     assert area_under_curve(scores, env.unwrapped.can_reach(states, goals)) > 0.9
 
     cloner = small(GCSL, data, env, **settings).learn(300)

@@ -96,7 +96,8 @@ class Planning(OfflineLoop):
     def _check_planning(self) -> None:
         if self.planning and type(self).goal_value is Planning.goal_value and not self.critic.q_networks:
             raise ValueError(f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do.")
-        if self.planning == "classifier" and not (hasattr(self.weighting, "scores") and getattr(self.weighting, "uses_q", 0)):
+        classifies_values = self.weighting is not None and self.weighting.uses_q and hasattr(self.weighting, "scores")
+        if self.planning == "classifier" and not classifies_values:
             raise ValueError("planning='classifier' needs the classifier of an _RWS agent")
 
     def _excluded_save_params(self) -> list[str]:

@@ -41,7 +41,9 @@ class WithPull(OfflineAlgorithm):
 
     @classmethod
     def load(cls, *args: Any, **kwargs: Any) -> Any:
-        return super().load(*args, **({"pull": None} if cls.coefficient in kwargs else {}) | kwargs)
+        if cls.coefficient in kwargs:
+            kwargs.setdefault("pull", None)
+        return super().load(*args, **kwargs)
 
     def _configure(self, given: Any) -> None:
         if self.coefficient in given and given.get("pull") is not None:

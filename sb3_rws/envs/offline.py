@@ -21,8 +21,11 @@ def within(distance: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     return lambda achieved, desired: np.linalg.norm(achieved - desired, axis=-1) <= distance
 
 
-class SpacesOnly(gym.Env[Any, np.ndarray]):
+class SpacesOnly(gym.Env[Any, Any]):
     """An env that cannot be stepped."""
+
+    observation_space: spaces.Dict
+    action_space: ActionSpace
 
     def __init__(self, observation_space: spaces.Dict, action_space: ActionSpace) -> None:
         self.observation_space, self.action_space = observation_space, action_space

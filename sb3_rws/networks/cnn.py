@@ -32,13 +32,14 @@ class SmallCNN(nn.Module):
     def __init__(self, height: int, width: int, channels: int) -> None:
         super().__init__()
         self.shrink = math.ceil(max(height, width) / MAX_SIDE)
-        side, layers = max(height, width) // self.shrink, list[nn.Module]()
+        blank = th.zeros(1, channels, height // self.shrink, width // self.shrink)
+        side, layers = max(blank.shape[2:]), list[nn.Module]()
         while side > 6 or not layers:
             stride, n_maps = (4 if side >= 48 else 2 if side > 6 else 1), (32 if layers else 16)
             layers += [nn.Conv2d(channels, n_maps, stride + 2 - (stride == 2), stride, padding=1), nn.ReLU(inplace=True)]
             side, channels = math.ceil(side / stride), n_maps
         self.convolutions = nn.Sequential(*layers, nn.Flatten())
-        n_values = self.convolutions(th.zeros(1, layers[0].in_channels, height // self.shrink, width // self.shrink)).numel()  # type: ignore[arg-type]
+        n_values = self.convolutions(blank).numel()
         self.head = nn.Sequential(nn.Linear(n_values, 128), nn.LayerNorm(128), nn.ReLU(), nn.Linear(128, self.n_features))
 
     def forward(self, pixels: th.Tensor) -> th.Tensor:

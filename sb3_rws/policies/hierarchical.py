@@ -18,8 +18,8 @@ class HierarchicalPolicy(GoalPolicy):
     critic: SubgoalCritic
 
     def __init__(self, *args: Any, critic_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:
-        critic_kwargs = {"latent_size": CODE_SIZE} | (critic_kwargs or {})
-        super().__init__(*args, critic_kwargs=critic_kwargs, **kwargs | {"critic_kind": "subgoal"})
+        kwargs.update(critic_kind="subgoal", critic_kwargs={"latent_size": CODE_SIZE} | (critic_kwargs or {}))
+        super().__init__(*args, **kwargs)
         self.high_actor = mlp(self.encoder.n_inputs, self.actor_arch, self.critic.latent_size, self.activation_fn)
 
     def _make_actor(self, kind: type[Actor]) -> Actor:

@@ -53,7 +53,7 @@ def _same(now: Any, before: Any) -> bool:
 @contextmanager
 def noting_reads(agent: Any, names: set[str]) -> Iterator[None]:
     """Add to ``names`` each attribute of ``agent`` that the block reads, and raise if one is a counter of the loop."""
-    kind = type(agent)
+    kind: Any = type(agent)
 
     def read(watched: Any, name: str) -> Any:
         if name in COUNTERS:

@@ -39,7 +39,7 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
         "fingerprint": dataset.fingerprint,
         "metadata": dataset.metadata,
     }
-    firsts = {id(array): field for field, array in reversed(dataset.arrays.items()) if is_picture(array)}
+    firsts = {id(array): field for field, array in [*dataset.arrays.items()][::-1] if is_picture(array)}
     same_as = {field: firsts[id(array)] for field, array in dataset.arrays.items() if firsts.get(id(array), field) != field}
     header |= {"same_as": same_as} if same_as else {}
     encoded = json.dumps(header | {"checksum": _checksum(header)}).encode()

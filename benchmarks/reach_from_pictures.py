@@ -22,14 +22,16 @@ N_EPISODES, STEPS_PER_AIM = 200, 7
 
 
 class PictureReach(gym.Env):
-    """The goal is a picture of the arm at the target. The target's marker is not drawn."""
+    """The goal is a picture of the arm at the target. The markers of the target and the gripper are not drawn."""
 
     def __init__(self) -> None:
         self.robot = make_env("FetchReach-v4").unwrapped
         view = spaces.Box(0, 255, (SIDE, SIDE, 3), np.uint8)
         self.observation_space = spaces.Dict(dict.fromkeys(("observation", "achieved_goal", "desired_goal"), view))
         self.action_space = spaces.Box(-1, 1, (3,))
-        self.robot.model.vis.quality.offsamples = 0
+        model = self.robot.model
+        model.vis.quality.offsamples = 0
+        model.geom_rgba[model.body_mocapid[model.geom_bodyid] >= 0] = 0
         self.renderer, self.camera, self.drawn = (
             mujoco.Renderer(self.robot.model, SIDE, SIDE),
             mujoco.MjvCamera(),
@@ -37,7 +39,8 @@ class PictureReach(gym.Env):
         )
         self.camera.lookat, self.camera.distance = self.robot.initial_gripper_xpos + np.array([0, 0, 0.08]), 0.75
         self.camera.azimuth, self.camera.elevation, self.drawn.sitegroup = 150, -20, 0
-        self.renderer.scene.flags[[mujoco.mjtRndFlag.mjRND_SHADOW, mujoco.mjtRndFlag.mjRND_REFLECTION]] = False
+        for slow_effect in (mujoco.mjtRndFlag.mjRND_SHADOW, mujoco.mjtRndFlag.mjRND_REFLECTION):
+            self.renderer.scene.flags[slow_effect] = False
 
     def picture(self) -> np.ndarray:
         self.renderer.update_scene(self.robot.data, self.camera, self.drawn)
@@ -103,4 +106,5 @@ if __name__ == "__main__":
         minutes = (time.perf_counter() - started) / 60
         scores = [score(agent, reach, TEST_SEED + episode) for episode in range(arguments.episodes)]
         rows.append([encoder, f"{np.mean(scores):.1f}", f"{minutes:.1f}"])
+    reach.renderer.close()
     report(table(["FetchReach's picture encoder", "score", "minutes of training"], rows))

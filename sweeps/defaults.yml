@@ -1,6 +1,6 @@
 # Class defaults alone, on the published datasets and on the two grids.
 algos: [td3bc_rws]
-config: bare.yml
+config: base.yml
 curve_points: 0
 grids:
   - {tasks: [HandBlockZ]}

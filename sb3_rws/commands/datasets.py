@@ -122,7 +122,6 @@ def collect(arguments: argparse.Namespace) -> None:
 
 def info(arguments: argparse.Namespace) -> None:
     """Print a dataset's sizes, success rate and warnings."""
-    from sb3_rws.envs.access import goal_test_of
     from sb3_rws.envs.goal_tests import GoalReward, goal_reward
     from sb3_rws.envs.offline import within
     from sb3_rws.envs.plausibility import check_goal_test, check_ranges
@@ -139,6 +138,8 @@ def info(arguments: argparse.Namespace) -> None:
     if arguments.threshold is not None:
         reward = GoalReward(within(arguments.threshold), dataset["achieved_goal"])
     elif env is not None:
+        from sb3_rws.envs.access import goal_test_of  # it imports torch
+
         reward = goal_reward(goal_test_of(env), dataset, env.observation_space)
     if reward is not None:
         check_goal_test(dataset, reward)

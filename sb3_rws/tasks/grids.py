@@ -4,8 +4,8 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import scipy  # scipy.sparse is loaded on first use
 from gymnasium import spaces
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from sb3_rws.data import GoalDataset
 
@@ -63,7 +63,7 @@ class GridMaze(GridWorld):
         rooms = np.argwhere(np.ones((size // 2 + 1,) * 2)) * 2
         are_neighbours = np.abs(rooms[:, None] - rooms).sum(axis=2) == 2
         costs = are_neighbours * np.random.default_rng(layout_seed).uniform(1, 2, are_neighbours.shape)
-        here, there = minimum_spanning_tree(costs).nonzero()
+        here, there = scipy.sparse.csgraph.minimum_spanning_tree(costs).nonzero()
         is_open = np.zeros((rooms.max() + 1,) * 2, bool)
         is_open[tuple(np.vstack([rooms, (rooms[here] + rooms[there]) // 2]).T)] = True
         super().__init__(is_open, spaces.Box(0, len(is_open) - 1, (2,)))

@@ -37,6 +37,8 @@ def test_every_agents_graph_takes_its_step(data, graphs, capsys, agent):
 def test_the_compiled_step_matches_the_eager_one_resumes_exactly_and_is_cached(data, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(loop, "LONG_RUN", 30)
     settings = {"policy_delay": 1, "hindsight_share": 0.9, "verbose": 1}  # some of these batches take the eager way
+    # The pull follows the slope of Q, and at a ReLU's kink, rounding alone would make that jump.
+    settings["policy_kwargs"] = {"net_arch": [32, 32], "activation_fn": th.nn.SiLU}
     whole = small(TD3BC_RWS, data, **settings).learn(40)
     assert_close(whole, small(TD3BC_RWS, data, compile=False, **settings).learn(40))
     assert (whole.is_compiled, capsys.readouterr().out.count("Compiling")) == (True, 1)

@@ -51,7 +51,7 @@ def test_ordinary_variation_gives_the_same_dataset(vary):
         ("achieved_goal", lambda values: values[:3], "episode 1: 'achieved_goal' has 3 steps"),
         ("observation", lambda values: values[:, :2], "episode 1: 'observation' has 2 values per step, but 3"),
         ("observation", lambda values: [*values[:3], [1.0], *values[4:]], "episode 1: 'observation' has 1 values at step 3"),
-        ("observation", lambda values: np.zeros((6, 8, 8, 3)), "images are unsupported"),
+        ("observation", lambda values: np.zeros((6, 8, 8, 3)), "or a uint8 image"),
         ("desired_goal", lambda values: np.zeros(5), "episode 1: 'desired_goal' has shape"),
         ("action", lambda values: None, "episode 1: 'action' is missing"),
         ("action", lambda values: values.astype(str), "must hold real numbers"),

@@ -13,6 +13,8 @@ from sb3_rws import DatasetError, GoalDataset, RWSReplayBuffer, Weighting
 from sb3_rws.sampling.goals import GoalView
 from toys import RADIUS, Point, random_episodes
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*in the same units")  # these states are row numbers
+
 
 def buffer_of(dataset, env=None, **options):
     env = env or Point()

@@ -48,7 +48,7 @@ def test_advantage_weighting(data):
 
 @pytest.mark.parametrize("agent", [TD3BC_GoFAR, GoFAR])
 def test_gofars_discriminator_value_and_weights(data, agent):
-    model = small(agent, data).learn(30)
+    model = small(agent, data, adapt=False).learn(30)
     dual = model.weighting or model.dual
     batch = model.replay_buffer.training_batch(1000, 64)
     b = columns(batch)

@@ -8,8 +8,6 @@ from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.traits import DataTraits
 
-LARGE_DATASET = 50_000
-
 
 class GCSL(OfflineAlgorithm):
     """Clones each logged action for the goals that it led to. It trains a critic only for a weighting that needs one."""
@@ -24,7 +22,7 @@ class GCSL(OfflineAlgorithm):
         return {"n_critics": int(needs_critic), "target_actor": needs_critic} | self.policy_defaults
 
     def settings_for(self, traits: DataTraits) -> dict[str, Any]:
-        is_large = traits.n_transitions >= LARGE_DATASET and "optimizer_kwargs" in self.policy_defaults
+        is_large = not traits.is_small and "optimizer_kwargs" in self.policy_defaults
         return super().settings_for(traits) | ({"optimizer_kwargs": {"weight_decay": 0.0}} if is_large else {})
 
     def cloning_error(self, batch: Batch) -> th.Tensor:

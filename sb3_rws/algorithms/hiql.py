@@ -37,7 +37,9 @@ class HIQL(ValueLearner):
     critic: SubgoalCritic
 
     def settings_for(self, traits: DataTraits) -> dict[str, Any]:
-        return super().settings_for(traits) | {"subgoal_steps": int(min(max(traits.episode_length // 10, 2), 25))}
+        """On little data, weight decay lets the code carry over to goals beyond it."""
+        decay = {"optimizer_kwargs": {"weight_decay": 1e-3}} if traits.is_small else {}
+        return super().settings_for(traits) | decay | {"subgoal_steps": int(min(max(traits.episode_length // 2, 2), 25))}
 
     def goal_views(self) -> dict[str, GoalView]:
         high = replace(super().goal_views()["actor"], leap=self.subgoal_steps)

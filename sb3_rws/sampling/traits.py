@@ -14,6 +14,7 @@ N_PICTURES = 256
 N_PROBES = 64
 UNIT_TOLERANCE = 1e-3
 PLACE_COLUMNS = 3
+LARGE_DATASET = 50_000
 
 
 class DataTraits(NamedTuple):
@@ -34,6 +35,11 @@ class DataTraits(NamedTuple):
     goals_are_rotations: bool
     goals_are_states: bool
     goals_are_places: bool
+
+    @property
+    def is_small(self) -> bool:
+        """So few transitions that a network can learn them by heart."""
+        return self.n_transitions < LARGE_DATASET
 
 
 def traits_of(dataset: GoalDataset, reward: GoalReward | None) -> DataTraits:

@@ -7,6 +7,7 @@ import torch as th
 from stable_baselines3.common.policies import BasePolicy
 
 from sb3_rws.algorithms.gcivl import ValueLearner
+from sb3_rws.core.adapting import by_idleness
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.core.step import Update
 from sb3_rws.networks.actors import unit_log_prob
@@ -37,9 +38,10 @@ class HIQL(ValueLearner):
     critic: SubgoalCritic
 
     def settings_for(self, traits: DataTraits) -> dict[str, Any]:
-        """On little data, weight decay lets the code carry over to goals beyond it."""
-        decay = {"optimizer_kwargs": {"weight_decay": 1e-3}} if traits.is_small else {}
-        return super().settings_for(traits) | decay | {"subgoal_steps": int(min(max(traits.episode_length // 2, 2), 25))}
+        """Where the data mostly stands still, random goals would teach the high actor to do so too."""
+        chosen = super().settings_for(traits) | {"subgoal_steps": int(min(max(traits.episode_length // 4, 2), 25))}
+        chosen["actor_random_share"] = by_idleness(traits, 0.5, 0.0)
+        return chosen | ({"critic_kwargs": {"codes_offset": True}} if traits.is_small else {})
 
     def goal_views(self) -> dict[str, GoalView]:
         high = replace(super().goal_views()["actor"], leap=self.subgoal_steps)

@@ -20,7 +20,7 @@ N_GOALS = 3000
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff }
 body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem }
-h1, td, li, p { overflow-wrap: anywhere } h2 { margin-top: 2.5rem } img { max-width: 100% }
+h1, td, li, p { overflow-wrap: anywhere } h2 { margin-top: 2.5rem } img { max-width: 100%; margin-top: 1rem }
 th { text-align: left; font-weight: normal; color: #555; padding-right: 1.5rem; vertical-align: top }
 pre { background: #f4f4f4; padding: 1rem; white-space: pre-wrap; overflow-wrap: anywhere }
 .verdict { padding: 0.2rem 1rem; border-left: 6px solid #b45309; background: #fffbeb }

@@ -75,15 +75,22 @@ def on_sphere(vectors: th.Tensor) -> th.Tensor:
 
 
 class SubgoalCritic(ValueCritic):
-    """HIQL's V(s, phi(s, g)): the goal passes through a narrow code, which the actors then speak in."""
+    """
+    HIQL's V(s, phi(s, g)): the goal passes through a narrow code, which the actors then speak in.
 
-    def build(self, n_actions: int, n_critics: int) -> None:
-        self.phi = self._mlp(self.encoder.n_inputs, self.latent_size)
-        self.q_networks.extend(self._mlp(self.encoder.n_state_inputs + self.latent_size, 1) for _ in range(n_critics))
+    With ``codes_offset``, it is phi(g - s), which carries over to goals beyond the data.
+    """
+
+    def build(self, n_actions: int, n_critics: int, codes_offset: bool = False) -> None:
+        encoder = self.encoder
+        offset_start = encoder.n_state_inputs + encoder.sizes["desired_goal"] * (encoder.goal_input == "difference")
+        self._first_coded = offset_start if codes_offset else 0
+        self.phi = self._mlp(encoder.n_inputs - self._first_coded, self.latent_size)
+        self.q_networks.extend(self._mlp(encoder.n_state_inputs + self.latent_size, 1) for _ in range(n_critics))
 
     def code(self, inputs: th.Tensor) -> th.Tensor:
         """phi(s, g)."""
-        return on_sphere(self.phi(inputs))
+        return on_sphere(self.phi(inputs[:, self._first_coded :]))
 
     def with_code(self, inputs: th.Tensor, code: th.Tensor) -> th.Tensor:
         """The state's inputs, and ``code`` in place of the goal's."""

@@ -27,7 +27,7 @@ class FineTuning(Planning):
     """The new steps are part of the model, and are saved with it, so that any checkpoint can go on."""
 
     _new_episodes: Sequence[Episode] = ()
-    _online_share = 0.5
+    _online_share: float | None = None
 
     @property
     def new_steps(self) -> GoalDataset | None:
@@ -45,8 +45,8 @@ class FineTuning(Planning):
         reset_num_timesteps: bool = True,
         progress_bar: bool = False,
         *,
-        learning_rate: float = 5e-4,
-        online_share: float = 0.5,
+        learning_rate: float = 1e-3,
+        online_share: float | None = None,
         exploration: float = 0.2,
         updates_per_step: float = 1.0,
     ) -> Self:
@@ -55,12 +55,13 @@ class FineTuning(Planning):
         those of :meth:`learn`, but they count env steps.
 
         :param learning_rate: It is constant.
-        :param online_share: The share of each batch that is new steps.
+        :param online_share: The share of each batch that is new steps. By default a half, or their share of all steps
+            once that is more, so that a small dataset is not learned by heart.
         :param exploration: The standard deviation of the noise on actions, in half action ranges. With discrete actions,
             the chance of a random one.
         :param updates_per_step: Gradient steps per env step.
         """
-        if not (0 <= online_share <= 1 and min(exploration, updates_per_step, learning_rate) >= 0):
+        if not (0 <= (online_share or 0) <= 1 and min(exploration, updates_per_step, learning_rate) >= 0):
             raise ValueError(
                 "online_share must be from 0 to 1, and learning_rate, exploration and updates_per_step at least 0"
             )
@@ -122,9 +123,9 @@ class FineTuning(Planning):
 
     @property
     def _share_of_new_steps(self) -> float:
-        return self._online_share * min(
-            sum(len(episode["action"]) for episode in self._new_episodes) / STEPS_FOR_FULL_SHARE, 1
-        )
+        n_new, n_logged = sum(len(one["action"]) for one in self._new_episodes), vars(self)["dataset_record"]["n_transitions"]
+        share = max(0.5, n_new / (n_new + n_logged)) if self._online_share is None else self._online_share
+        return share * min(n_new / STEPS_FOR_FULL_SHARE, 1)
 
     def dump_logs(self) -> None:
         if self.ep_info_buffer:

@@ -68,7 +68,7 @@ def estimate_score(
 ) -> ScoreEstimate:
     """
     Play the policy in a dynamics model learned from the data, from the logged starts towards the logged goals.
-    The first call for a dataset trains that model, in up to two minutes.
+    The first call for a dataset trains that model, which takes up to a few minutes.
 
     :param model: One of our agents, or any SB3 model for the same spaces.
     :param goal_test: A distance, or a function of the achieved and the desired goal. By default, the model's own.

@@ -5,7 +5,7 @@ INSTALL := -m pip install --quiet --constraint constraints.txt
 .PHONY: train test lint docs benchmarks
 
 train: .venv/.installed
-	$(BIN)/python -m rl_zoo3.train --algo td3bc_rws --env HandBlockZ --num-threads 1
+	$(BIN)/python -m rl_zoo3.train --algo td3bc_rws --env HandBlockZ
 
 test: .venv/.installed-dev
 	$(BIN)/python -m pytest --numprocesses auto
@@ -25,6 +25,7 @@ benchmarks: .venv/.installed-dev .venv/d3rlpy/.installed .venv/sbx/.installed
 	$(BIN)/python benchmarks/planning.py
 	$(BIN)/python benchmarks/rollouts.py
 	$(BIN)/python benchmarks/loading.py
+	$(BIN)/python benchmarks/picture_memory.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

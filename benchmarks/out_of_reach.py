@@ -69,7 +69,9 @@ def main(tasks: list[str]) -> None:
         return
     tests = [(task, arm, question) for task, arm in found for question in (0, 1) if arm != "uniform"]
     raw = [welch_p_value(found[task, arm][question], found[task, "uniform"][question]) for task, arm, question in tests]
-    p_values = {test: f" (p = {p:.3f})" for test, p in zip(tests, holm_p_values(raw), strict=True)}
+    p_values = {
+        test: " (p < 0.001)" if p < 0.001 else f" (p = {p:.3f})" for test, p in zip(tests, holm_p_values(raw), strict=True)
+    }
     rows = [
         [task, arm, *(f"{values.mean():.1f}{p_values.get((task, arm, question), '')}" for question, values in enumerate(pair))]
         for (task, arm), pair in found.items()

@@ -111,8 +111,8 @@ def test_the_studys_figures_follow_from_the_committed_results():
         assert figures == f"{len(rws)} | {np.mean(uniform):.1f} | {np.mean(rws):.1f} | {welch_p_value(uniform, rws):.3f}"
 
 
-@pytest.mark.parametrize("name", ["mazes", "arms", "planner_cost"])
-def test_the_figures_from_the_zoo_are_those_of_the_committed_results(name):
+@pytest.mark.parametrize("name", ["mazes", "arms", "planner_cost", "defaults"])
+def test_the_single_figures_are_those_of_the_committed_results(name):
     for cell in summarise(read_results(ROOT / "results" / f"{name}.csv")):
-        lines = [line for line in page("results.md").splitlines() if line.startswith(f"| `{cell.dataset.split('/')[0]}`")]
+        lines = [line for line in page("results.md").splitlines() if line.startswith(f"| `{cell.dataset.split('/')[0]}")]
         assert f"| {cell.mean:.1f} " in " ".join(lines), cell

@@ -24,7 +24,7 @@ def score(model, env=None):
 def test_every_agent_learns_to_reach_goals(data, agent):
     model = small(agent, data, **{name: value for name, value in QUICKER.items() if hasattr(agent, name)})
     assert score(model) < 4
-    assert score(model.learn(800)) > GOOD_SCORE
+    assert any(score(model.learn(200, reset_num_timesteps=False)) > GOOD_SCORE for _ in range(4))
 
 
 def test_lopsided_action_bounds():

@@ -140,7 +140,9 @@ def test_a_job_finds_a_relative_dataset_from_any_folder(grid_of, data, tmp_path,
 
 
 @pytest.mark.parametrize("path", SWEEPS, ids=lambda path: path.name)
-def test_every_published_result_is_a_run_of_its_sweep(path):
+def test_every_published_result_is_a_run_of_its_sweep(path, request, monkeypatch):
+    if path.stem == "reach":  # a key covers the content of the data
+        monkeypatch.chdir(request.getfixturevalue("public_data"))
     runs, results = read_grid(path), ROOT / "results" / path.relative_to(ROOT / "sweeps").with_suffix(".csv")
     assert runs
     rows = read_results(results) if results.exists() else []

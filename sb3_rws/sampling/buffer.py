@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch as th
@@ -14,7 +14,6 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
 from sb3_rws.data.growing import GrowingDataset
-from sb3_rws.data.names import STATE_FIELDS
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges
@@ -115,8 +114,9 @@ class RWSReplayBuffer(DictReplayBuffer):
             raise ValueError("A buffer of pictures needs an agent's eyes. Use the one that the agent builds.")
         reward = goal_reward(compute_reward, self.dataset, self.observation_space)
         seen, space = (eyes.seen(self.dataset), eyes.feature_space) if eyes else (self.dataset, self.observation_space)
-        pictures = self.dataset["achieved_goal"] if is_picture(self.dataset["achieved_goal"]) else None
-        self._eyes, self._growing = eyes, cast(list[GrowingDataset] | None, None)
+        pictures = self.dataset if reward and is_picture(self.dataset["achieved_goal"]) else None
+        self._eyes = eyes
+        self._growing, self._growing_pictures = GrowingDataset(seen), None if pictures is None else GrowingDataset(pictures)
         self.encoder = encoder or InputEncoder(space).to(self.device)
         settings = self.terminate_at_goal, self.gamma, self.chunk_size
         self.table = TransitionTable(seen, space, self.action_space, reward, self.encoder, self.device, *settings, pictures)
@@ -159,17 +159,13 @@ class RWSReplayBuffer(DictReplayBuffer):
 
     def mix_in(self, episodes: Sequence[Episode], share: float) -> None:
         """From now on, this share of the transitions that are drawn come from ``episodes`` and from earlier such calls."""
-        if self._growing is None:
-            self._growing = [GrowingDataset(self.table.dataset)]
-            if (pictures := self.table.pictures) is not None:
-                goals = dict.fromkeys(STATE_FIELDS, pictures) | {"action": self.dataset["action"]}
-                self._growing.append(GrowingDataset(GoalDataset(goals, self.dataset.lengths, is_checked=True)))
         for episode in episodes:
             one = GoalDataset(episode, np.array([len(episode["action"])]))
-            self._growing[0].add((self._eyes.seen(one, keep=False) if self._eyes else one).episode(0))
-            for raw in self._growing[1:]:
-                raw.add(episode | {"observation": episode["achieved_goal"]})
-        self.table = self.table.over(self._growing[0].now(), *(raw.now()["achieved_goal"] for raw in self._growing[1:]))
+            self._growing.add((self._eyes.seen(one, keep=False) if self._eyes else one).episode(0))
+            if self._growing_pictures is not None:
+                self._growing_pictures.add(episode)
+        pictures = None if self._growing_pictures is None else self._growing_pictures.now()
+        self.table = self.table.over(self._growing.now(), pictures)
         self.table.sampler.newer = self.dataset.n_transitions, share
         if self.weighting is not None:
             self.weighting.prepare(self.table)
@@ -234,7 +230,8 @@ class RWSReplayBuffer(DictReplayBuffer):
 
     def __getstate__(self) -> dict[str, Any]:
         # The reward function, the encoder and the weighting belong to the env and the agent.
-        theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream", "_eyes", "_growing"}
+        theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream", "_eyes"}
+        theirs |= {"_growing", "_growing_pictures"}
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -30,7 +30,7 @@ class TransitionTable:
     :param terminate_at_goal: Whether reaching the goal ends an episode.
     :param gamma: Discounts the rewards of a transition of several steps.
     :param chunk_size: How many actions in a row count as one.
-    :param pictures: If the dataset's goals are features, the pictures behind them, which the goal test needs.
+    :param pictures: If the dataset's goals are features, the same episodes with pictures, which the goal test needs.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class TransitionTable:
         terminate_at_goal: bool,
         gamma: float = 1.0,
         chunk_size: int = 1,
-        pictures: np.ndarray | None = None,
+        pictures: GoalDataset | None = None,
     ) -> None:
         self.dataset, self.reward, self.encode = dataset, reward, encode
         self.device, self.terminate_at_goal = device, terminate_at_goal or reward is None
@@ -57,7 +57,7 @@ class TransitionTable:
         self.action_centre, self.action_radius = self.tensor((high + low) / 2), self.tensor((high - low) / 2)
         self._has_unit_bounds = bool((low == -1).all() and (high == 1).all())
 
-    def over(self, dataset: GoalDataset, pictures: np.ndarray | None = None) -> "TransitionTable":
+    def over(self, dataset: GoalDataset, pictures: GoalDataset | None = None) -> "TransitionTable":
         """The same for other episodes."""
         table = copy.copy(self)
         table.dataset, table.sampler, table.pictures = dataset, GoalSampler(dataset), pictures
@@ -70,8 +70,8 @@ class TransitionTable:
 
     def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
         """:param goals: In place of the drawn ones."""
-        goal_rows = self.goal_rows(draw)
-        goals = self.goals(draw, goal_rows) if goals is None else goals
+        drawn, goal_rows = draw, self.goal_rows(draw)
+        goals = _goals_in(self.dataset, draw, goal_rows) if goals is None else goals
         if view.from_first_state:
             draw = draw._replace(transitions=self.dataset.starts[draw.episodes])
         states = draw.states
@@ -83,9 +83,9 @@ class TransitionTable:
             goes_on = (step < steps_left) & ~is_done
             before, n_steps = n_steps, n_steps + goes_on * stride
             if view.judges_start:
-                env_rewards, is_reached = self.judge(states + before, goals, goal_rows, or_just_left=False)
+                env_rewards, is_reached = self.judge(states + before, drawn, goals, goal_rows, or_just_left=False)
             else:
-                env_rewards, is_reached = self.judge(states + n_steps, goals, goal_rows)
+                env_rewards, is_reached = self.judge(states + n_steps, drawn, goals, goal_rows)
             returns -= self.gamma**step * (goes_on & ~is_reached)
             is_done = is_reached & self.terminate_at_goal
 
@@ -115,7 +115,7 @@ class TransitionTable:
         )
 
     def judge(
-        self, states: np.ndarray, goals: np.ndarray, goal_rows: np.ndarray, or_just_left: bool = True
+        self, states: np.ndarray, draw: Draw, goals: np.ndarray, goal_rows: np.ndarray, or_just_left: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """The env's reward for arriving in ``states``, and whether that reaches the goal."""
         if self.reward is None:
@@ -124,13 +124,8 @@ class TransitionTable:
         if self.pictures is None:
             rewards = self.reward(self.rows("achieved_goal", states), goals)
         else:
-            rewards = self._judge_pictures(self.reward, self.pictures, states, goal_rows)
+            rewards = _judge_pictures(self.reward, self.pictures, states, draw, goal_rows)
         return rewards, rewards == self.reward.success
-
-    @staticmethod
-    def _judge_pictures(reward: GoalReward, pictures: np.ndarray, states: np.ndarray, goal_rows: np.ndarray) -> np.ndarray:
-        parts = (np.array_split(rows, 1 + len(rows) * pictures[0].size // PICTURE_BYTES) for rows in (states, goal_rows))
-        return np.concatenate([reward(pictures[here], pictures[there]) for here, there in zip(*parts, strict=True)])
 
     def goal_rows(self, draw: Draw) -> np.ndarray:
         """The state that is each transition's goal. For a logged goal, it is the episode's last."""
@@ -139,13 +134,9 @@ class TransitionTable:
         rows[logged], rows[current] = self.sampler.last_states[draw.episodes[logged]], draw.states[current]
         return rows
 
-    def goals(self, draw: Draw, rows: np.ndarray | None = None) -> np.ndarray:
+    def goals(self, draw: Draw) -> np.ndarray:
         """The goal of the chosen kind for each transition."""
-        goals = self.rows("achieved_goal", self.goal_rows(draw) if rows is None else rows)
-        if "desired_goal" in self.dataset:
-            logged = np.flatnonzero(draw.kinds == LOGGED)
-            goals[logged] = self.rows("desired_goal", draw.transitions[logged])
-        return goals
+        return _goals_in(self.dataset, draw, self.goal_rows(draw))
 
     def states(self, rows: np.ndarray) -> TensorDict:
         """The env's dict observations without their desired goal. A key that the data lacks is zero."""
@@ -180,3 +171,22 @@ class TransitionTable:
     def rows(self, field: str, rows: np.ndarray) -> np.ndarray:
         """A copy of some rows of a field."""
         return self.dataset[field].take(rows, axis=0)
+
+
+def _goals_in(dataset: GoalDataset, draw: Draw, goal_rows: np.ndarray) -> np.ndarray:
+    goals = dataset["achieved_goal"].take(goal_rows, axis=0)
+    if "desired_goal" in dataset:
+        logged = np.flatnonzero(draw.kinds == LOGGED)
+        goals[logged] = dataset["desired_goal"].take(draw.transitions[logged], axis=0)
+    return goals
+
+
+def _judge_pictures(
+    reward: GoalReward, pictures: GoalDataset, states: np.ndarray, draw: Draw, goal_rows: np.ndarray
+) -> np.ndarray:
+    """A few at a time, so that memory stays flat."""
+    achieved, rewards = pictures["achieved_goal"], []
+    for part in np.array_split(np.arange(len(states)), min(len(states), 1 + len(states) * achieved[0].size // PICTURE_BYTES)):
+        goals = _goals_in(pictures, Draw._make(values[part] for values in draw), goal_rows[part])
+        rewards.append(reward(achieved[states[part]], goals))
+    return np.concatenate(rewards)

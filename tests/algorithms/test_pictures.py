@@ -4,7 +4,7 @@ import pytest
 import torch as th
 
 from agents import assert_same_state, small
-from sb3_rws import IQL_RWS, TD3BC_RWS, GoalDataset, OfflineEnv, evaluate
+from sb3_rws import IQL, IQL_RWS, TD3BC_RWS, GoalDataset, OfflineEnv, evaluate
 from sb3_rws.networks.cnn import randomly_shifted
 from sb3_rws.networks.pretrained import PretrainedEncoder
 from sb3_rws.tasks.grids import random_walks
@@ -45,6 +45,20 @@ def test_a_picture_beside_a_vector_counts(data):
     actions = [model.predict(observation | {"camera": picture}, deterministic=True)[0] for picture in cameras[0]["camera"][:2]]
     assert actions[0].shape == (2,)
     assert not np.allclose(*actions)
+
+
+def test_a_logged_picture_is_the_goal_that_is_judged(board):
+    """Each episode pursues its first picture, which is seldom its last."""
+    walks = [one | {"desired_goal": one["observation"][[0] * len(one["action"])]} for one in board[0].episodes()][:30]
+    model = small(IQL, GoalDataset.from_episodes(walks), board[1], picture_steps=3, hindsight_share=0, logged_share=1)
+    for is_online in (False, True):
+        if is_online:
+            walks += model.fine_tune(board[1], 60, exploration=1.0, updates_per_step=0).new_steps.episodes()
+        arrivals = np.concatenate([(one["achieved_goal"][1:] == one["desired_goal"]).all(axis=(1, 2, 3)) for one in walks])
+        table = model.replay_buffer.table
+        batch = table.batch(table.sampler.relabel(np.random.default_rng(0), np.arange(len(arrivals)), model.main_view()))
+        assert arrivals.any()
+        np.testing.assert_array_equal(batch.is_reached[:, 0], arrivals)
 
 
 def test_a_shift_moves_each_picture_whole_and_by_little():

@@ -13,19 +13,17 @@ from typing import NamedTuple
 import numpy as np
 import torch as th
 from filelock import FileLock, Timeout
-from scipy.sparse.csgraph import shortest_path
+from held_out_data import POINT_MAZE, point_maze_data
 
-from sb3_rws import GoalDataset, evaluate, load_agent
+from sb3_rws import evaluate, load_agent
 from sb3_rws.data.cache import cache_folder
 from sb3_rws.experiments.results import Result, read_results
 from sb3_rws.experiments.sweep import record
 from sb3_rws.tasks.registration import make_env
-from sb3_rws.tasks.rollouts import Player
 
 FOLDER, RESULTS = cache_folder() / "zoo", Path(__file__).parents[1] / "results"
 PLANNERS = {"": None, "no planner": False, "planner": True, "planner by classifier": "classifier"}
 MAZES = [f"pointmaze-{size}-{kind}-v0" for size in ("giant", "teleport", "large", "medium") for kind in ("stitch", "navigate")]
-POINT_MAZE = "PointMaze_Medium-v3"
 
 
 class Case(NamedTuple):
@@ -59,22 +57,6 @@ CASES = {
         ]
     ],
 }
-
-
-def point_maze_data(n_episodes: int = 300) -> GoalDataset:
-    """A noisy controller steers a ball that has momentum from cell to cell, along a shortest way to the env's goal."""
-    player, rng = Player(POINT_MAZE), np.random.default_rng(0)
-    maze = player.env.unwrapped.maze
-    centres = np.array([maze.cell_rowcol_to_xy(cell) for cell in np.argwhere(np.array(maze.maze_map) != 1)])
-    before = shortest_path(np.abs(centres[:, None] - centres).sum(axis=2) < 1.5, return_predecessors=True)[1]
-
-    def steer(observation: dict[str, np.ndarray]) -> np.ndarray:
-        here, there = (np.abs(centres - observation[key]).sum(axis=1).argmin() for key in ("achieved_goal", "desired_goal"))
-        aim = observation["desired_goal"] if here == there else centres[before[there, here]]
-        push = 5 * (aim - observation["achieved_goal"]) - observation["observation"][2:]
-        return (push.clip(-1, 1) + rng.normal(0, 0.5, 2)).clip(-1, 1)
-
-    return GoalDataset.from_episodes(player.play(steer, 2**30 + episode).episode for episode in range(n_episodes))
 
 
 def trained(case: Case, logs: Path) -> tuple[Path, float]:

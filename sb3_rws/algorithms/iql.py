@@ -6,6 +6,7 @@ import torch as th
 from torch import nn
 
 from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.reference import expectile_loss
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.core.step import Update
 from sb3_rws.networks.actors import StochasticActor
@@ -51,9 +52,7 @@ class IQL(OfflineAlgorithm):
 
     def value_loss(self, batch: Batch) -> th.Tensor:
         advantage = self._advantage(batch)
-        return self.weighted_mean(
-            "critic", batch, th.where(advantage > 0, self.expectile, 1 - self.expectile) * advantage.square()
-        )
+        return self.weighted_mean("critic", batch, expectile_loss(advantage, advantage, self.expectile))
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         with th.no_grad():

@@ -14,7 +14,7 @@ from sb3_rws.data import DatasetError, GoalDataset, concatenate, hub, mix
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.data.storage import MINARI_PREFIX, save_dataset
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
-from sb3_rws.tasks.registration import OWN_ENVS, make_env
+from sb3_rws.tasks.registration import is_ours, make_env
 
 TARGET_HELP = "a .rws, .npz, .h5, .pkl or .csv file (add .gz to compress), minari:ID, or hf://OWNER/NAME"
 USER_ENV_TRANSITIONS = 100_000
@@ -59,10 +59,9 @@ def add_commands(add_parser: AddParser) -> None:
 
 
 def _env_of(dataset: GoalDataset, arguments: argparse.Namespace) -> gym.Env[Any, Any] | None:
-    """The env that the user names. One that a file names is made only if it is ours, since an id can import a module."""
+    """The env that the user names. Otherwise the one of ours that the file names."""
     recorded = dataset.metadata.get("env")
-    is_ours = (task_of(recorded) or recorded in OWN_ENVS) and not dataset.metadata.get("env_kwargs")
-    env_id = arguments.env or (recorded if is_ours else None)
+    env_id = arguments.env or (recorded if is_ours(recorded) and not dataset.metadata.get("env_kwargs") else None)
     return make_env(env_id, **arguments.env_kwargs) if env_id else None
 
 

@@ -20,10 +20,7 @@ from sb3_rws.envs.spaces import check_dataset
 from sb3_rws.experiments.dynamics import N_MEMBERS, RECIPE_VERSION, Dynamics
 from sb3_rws.experiments.statistics import mean_interval
 from sb3_rws.files import atomic_write
-from sb3_rws.tasks.catalog import task_of
-from sb3_rws.tasks.grids import GRID_TASKS
-from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
-from sb3_rws.tasks.registration import OWN_ENVS, make_env
+from sb3_rws.tasks.registration import is_ours, make_env, scores_success
 
 N_EPISODES = 100 * N_MEMBERS
 HELD_OUT_SHARE = 0.1
@@ -80,8 +77,8 @@ def estimate_score(
     if horizon < 1:
         raise ValueError(f"horizon must be at least 1, not {horizon}")
     reward = goal_reward(_goal_test(model, dataset, goal_test), dataset, model.observation_space)
-    scores_success = getattr(model, "env_id", None) in {*BENCHMARKS, *GRID_TASKS}
-    top = 100 if scores_success else horizon
+    is_percentage = scores_success(getattr(model, "env_id", None))
+    top = 100 if is_percentage else horizon
     if reward is None:
         return ScoreEstimate(0.0, (0.0, top), False, "there is no goal test to score by; give one as goal_test= (--radius)")
     if any(is_picture(dataset[key]) for key in model.observation_space if key in dataset):
@@ -91,7 +88,7 @@ def estimate_score(
     simulator = _Simulator(dataset, reward, np.random.default_rng(seed))
     skill, n_replays, usual_disagreement = simulator.test()
     at_goal, disagreements = simulator.play(model, horizon)
-    scores = 100.0 * at_goal.any(axis=0) if scores_success else at_goal.sum(axis=0)
+    scores = 100.0 * at_goal.any(axis=0) if is_percentage else at_goal.sum(axis=0)
     by_member = scores.reshape(-1, N_MEMBERS).mean(axis=0)
     strange_share = float((disagreements > usual_disagreement).mean())
     score, low, high = mean_interval(scores)
@@ -122,8 +119,8 @@ def _goal_test(model: Any, dataset: GoalDataset, given: float | RewardFunction |
         return goal_test_of(model.env)
     if (radius := getattr(model, "goal_radius", None)) is not None:
         return within(radius)
-    recorded = dataset.metadata.get("env")  # an id can import a module, so one that a dataset names must be ours
-    if env_id := getattr(model, "env_id", None) or (recorded if task_of(recorded) or recorded in OWN_ENVS else None):
+    recorded = dataset.metadata.get("env")
+    if env_id := getattr(model, "env_id", None) or (recorded if is_ours(recorded) else None):
         try:
             return goal_test_of(make_env(env_id))
         except GymnasiumError as error:

@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.catalog import TASKS, task_of
 from sb3_rws.tasks.grids import GRID_TASKS, TIME_LIMIT
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 from sb3_rws.tasks.out_of_reach import EPISODE_STEPS, PLANE_TASKS
@@ -18,6 +18,16 @@ from sb3_rws.tasks.out_of_reach import EPISODE_STEPS, PLANE_TASKS
 MAZE_ID = "StitchMaze-v0"
 #: The small envs that need no simulator.
 OWN_ENVS = (MAZE_ID, *PLANE_TASKS, *GRID_TASKS)
+
+
+def is_ours(env_id: object) -> bool:
+    """Only such an id may be taken from a file and made, since any other can import a module."""
+    return isinstance(env_id, str) and (env_id in OWN_ENVS or task_of(env_id) is not None)
+
+
+def scores_success(env_id: str | None) -> bool:
+    """Whether the env's score is its percentage of successes, and not its steps at the goal."""
+    return env_id in BENCHMARKS or env_id in GRID_TASKS
 
 
 def register_envs() -> None:

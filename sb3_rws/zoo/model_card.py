@@ -9,8 +9,7 @@ from sb3_rws import __version__
 from sb3_rws.algorithms import OfflineAlgorithm
 from sb3_rws.escaping import markdown_code
 from sb3_rws.experiments.evaluation import Evaluation
-from sb3_rws.tasks.grids import GRID_TASKS
-from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
+from sb3_rws.tasks.registration import scores_success
 
 
 def install_command() -> str:
@@ -28,7 +27,7 @@ def offline_section(model: OfflineAlgorithm, evaluation: Evaluation) -> str:
     record = model.dataset_record or {}
     source = record.get("source") or "given in memory"
     name = Path(source).name if Path(source).is_absolute() else source
-    unit = "percent success" if getattr(model, "env_id", None) in {*BENCHMARKS, *GRID_TASKS} else "steps at the goal"
+    unit = "percent success" if scores_success(getattr(model, "env_id", None)) else "steps at the goal"
     return f"""
 ## Offline training with sb3-rws
 

@@ -10,3 +10,4 @@ grids:
   - {algos: [mcq], seeds: [1, 2], params: *fixed}
   - algos: [gcivl, gciql, hiql, qrl, crl, gcivl_rws, gciql_rws, hiql_rws, qrl_rws, crl_rws]
     params: {n_timesteps: 5000}
+  - {algos: [hiql, crl], seeds: [1, 2], params: {n_timesteps: 5000}}

@@ -19,13 +19,14 @@ class CRL(ClimbingAgent):
     hindsight_share = 1.0
     alpha = 0.1
 
+    rules_version = 2
     policy_defaults: ClassVar[dict[str, Any]] = ClimbingAgent.policy_defaults | {"critic_kind": "contrastive"}
     critic: ContrastiveCritic
 
     def settings_for(self, traits: DataTraits) -> dict[str, Any]:
         """Its critic says little of goals that no episode leads to, so the actor gets none, and keeps near the data."""
         chosen = super().settings_for(traits._replace(goals_are_rotations=False)) | {"actor_random_share": 0.0}
-        return chosen | ({"pull": 0.3} if "pull" in chosen else {})
+        return chosen | self.narrowed_for(traits) | ({"pull": 0.3} if "pull" in chosen else {})
 
     def critic_loss(self, batch: Batch) -> th.Tensor:
         logits = th.stack([phi @ psi.T for phi, psi in self.critic.embeddings(batch.inputs, batch.actions)], dim=1)

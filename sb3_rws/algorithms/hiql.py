@@ -33,6 +33,7 @@ class HIQL(ValueLearner):
     low_alpha: NonNegative = 3.0
     high_alpha: NonNegative = 3.0
 
+    rules_version = 2
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = dict.fromkeys(ValueLearner.policy_aliases, HierarchicalPolicy)
     policy: HierarchicalPolicy
     critic: SubgoalCritic
@@ -41,7 +42,7 @@ class HIQL(ValueLearner):
         """Where the data mostly stands still, random goals would teach the high actor to do so too."""
         chosen = super().settings_for(traits) | {"subgoal_steps": int(min(max(traits.episode_length // 4, 2), 25))}
         chosen["actor_random_share"] = by_idleness(traits, 0.5, 0.0)
-        return chosen | ({"critic_kwargs": {"codes_offset": True}} if traits.is_small else {})
+        return chosen | self.narrowed_for(traits) | ({"critic_kwargs": {"codes_offset": True}} if traits.is_small else {})
 
     def goal_views(self) -> dict[str, GoalView]:
         high = replace(super().goal_views()["actor"], leap=self.subgoal_steps)

@@ -1,7 +1,7 @@
 """``adapt=True``: the settings that a user leaves out follow from the data."""
 
 from collections.abc import Collection
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -9,10 +9,8 @@ from sb3_rws.core.loop import OfflineLoop
 from sb3_rws.sampling.traits import DataTraits
 from sb3_rws.settings import Before, Flag
 
-# Raise this with any change to what an agent chooses, so that sweeps do their runs again.
-RULES_VERSION = 1
 #: The chosen values that are no settings of the agent, but go into its ``policy_kwargs``.
-POLICY_SETTINGS = ("goal_input", "critic_layer_norm", "critic_kwargs", "optimizer_kwargs")
+POLICY_SETTINGS = ("net_arch", "goal_input", "critic_layer_norm", "critic_kwargs", "optimizer_kwargs")
 #: If a user gives one setting of a group, none of it is chosen.
 GROUPS = (
     {"learning_rate", "rate_half_life"},
@@ -34,6 +32,8 @@ class Adapting(OfflineLoop):
 
     adapt: Annotated[Flag, Before(False)] = True
 
+    #: Raise this with any change to what the agent chooses, so that sweeps do its runs again.
+    rules_version: ClassVar[int] = 1
     #: What was chosen, and what was measured for that.
     adapted: dict[str, Any] | None = None
     data_traits: dict[str, Any] | None = None

@@ -9,6 +9,7 @@ import torch as th
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.pulling import WithPull
 from sb3_rws.core.step import Update
+from sb3_rws.envs.spaces import holds_pictures
 from sb3_rws.networks.actors import StochasticActor
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalView
@@ -48,6 +49,11 @@ class ReferenceAgent(OfflineAlgorithm):
         if "goal_discount" in chosen:
             chosen["actor_goal_discount"] = chosen.pop("goal_discount")
         return chosen | {"actor_random_share": 0.5}
+
+    def narrowed_for(self, traits: DataTraits) -> dict[str, Any]:
+        """Networks too narrow to learn small data by heart, for an agent that would then reach no goal beyond it."""
+        is_plain = not (holds_pictures(self.observation_space) or self.has_discrete_actions)
+        return {"net_arch": [64, 64]} if traits.is_small and is_plain else {}
 
     def main_view(self) -> GoalView:
         view = replace(super().main_view(), judges_start=True)

@@ -28,6 +28,11 @@ def is_picture_space(space: spaces.Space[Any]) -> bool:
     return space.dtype == np.uint8 and len(space.shape or ()) in (2, 3)
 
 
+def holds_pictures(observation_space: spaces.Space[Any]) -> bool:
+    """Whether any part of an observation is a picture."""
+    return isinstance(observation_space, spaces.Dict) and any(map(is_picture_space, observation_space.values()))
+
+
 def check_spaces(observation_space: spaces.Space[object], action_space: spaces.Space[object]) -> None:
     """Raise a ValueError that says why these spaces cannot be used."""
     if not isinstance(action_space, spaces.Discrete):

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.core.adapting import RULES_VERSION
 from sb3_rws.data import DatasetError
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.evaluation import TEST_SEED, usual_episodes
@@ -86,7 +85,7 @@ class Run:
     def _key_of(self, hyperparams: dict[str, Any]) -> str:
         settings, added = merged(_class_defaults(self.algo), hyperparams), ALGORITHMS[self.algo].added_settings()
         settings = {name: value for name, value in settings.items() if name not in added or value != added[name]}
-        settings |= {"adapt": RULES_VERSION} if settings.get("adapt") else {}
+        settings |= {"adapt": ALGORITHMS[self.algo].rules_version} if settings.get("adapt") else {}
         settings.pop("compile")  # it changes no more than the rounding
         return _digest([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)])
 

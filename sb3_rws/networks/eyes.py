@@ -14,7 +14,7 @@ from torch import nn
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.cache import cached
 from sb3_rws.data.pictures import channels_last, is_picture, roomy_array
-from sb3_rws.envs.spaces import ActionSpace, is_picture_space
+from sb3_rws.envs.spaces import ActionSpace, holds_pictures, is_picture_space
 from sb3_rws.networks.cnn import SmallCNN, train_to_see
 from sb3_rws.networks.pretrained import PretrainedEncoder
 
@@ -123,7 +123,7 @@ class Eyes(nn.Module):
 
 def eyes_for(observation_space: spaces.Dict, name: str, config: Mapping[str, Any] | None) -> Eyes | None:
     """None if there are no pictures."""
-    if any(map(is_picture_space, observation_space.values())):
+    if holds_pictures(observation_space):
         return Eyes(observation_space, name, config)
     if name != "cnn":
         raise ValueError(f"picture_encoder is '{name}', but no observation is a uint8 picture")

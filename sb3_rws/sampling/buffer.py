@@ -17,7 +17,7 @@ from sb3_rws.data.growing import GrowingDataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges
-from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, is_picture_space
+from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, holds_pictures
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalMix, GoalView
 from sb3_rws.sampling.inputs import InputEncoder
@@ -110,7 +110,7 @@ class RWSReplayBuffer(DictReplayBuffer):
             check_goal_test(dataset, self.table.reward)
 
     def _connect(self, compute_reward: RewardFunction | None, encoder: InputEncoder | None, eyes: Any = None) -> None:
-        if eyes is None and any(map(is_picture_space, self.observation_space.values())):
+        if eyes is None and holds_pictures(self.observation_space):
             raise ValueError("A buffer of pictures needs an agent's eyes. Use the one that the agent builds.")
         reward = goal_reward(compute_reward, self.dataset, self.observation_space)
         seen, space = (eyes.seen(self.dataset), eyes.feature_space) if eyes else (self.dataset, self.observation_space)

@@ -4,7 +4,7 @@ import pytest
 import torch as th
 
 from agents import small
-from sb3_rws import TD3BC, TD3BC_RWS, GoalDataset, OfflineEnv, ReBRAC, evaluate
+from sb3_rws import CRL, HIQL, TD3BC, TD3BC_RWS, GoalDataset, OfflineEnv, ReBRAC, evaluate
 from toys import POINT, Untouchable
 
 
@@ -70,3 +70,12 @@ def test_the_choice_does_not_depend_on_the_envs_name_or_the_seed(data):
     named, bare = small(TD3BC, data, gym.make(POINT)), small(TD3BC, data, seed=5)
     assert named.adapted == bare.adapted
     assert evaluate(named.learn(300), POINT, 20).success_rate.mean > 0.8
+
+
+@pytest.mark.parametrize("agent", [CRL, HIQL])
+def test_small_data_gets_narrow_networks_unless_the_user_gives_others(agent, data, tmp_path, monkeypatch):
+    agent("MultiInputPolicy", Untouchable(), dataset=data).save(tmp_path / "model")
+    assert list(agent.load(tmp_path / "model").policy.actor_arch) == [64, 64]
+    assert list(small(agent, data).policy.actor_arch) == [32, 32]
+    monkeypatch.setattr("sb3_rws.sampling.traits.LARGE_DATASET", data.n_transitions)
+    assert list(agent("MultiInputPolicy", Untouchable(), dataset=data).policy.actor_arch) == [256, 256]

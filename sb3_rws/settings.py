@@ -38,6 +38,11 @@ def one_of(*choices: str) -> Rule:
     return Rule(lambda value: value in choices, f"one of {choices}")
 
 
+def below(limit: float) -> Rule:
+    """The rule for a number that is less than ``limit``."""
+    return _number(lambda value: value < limit, f"a number below {limit:.3g}")
+
+
 def or_none(kind: Any) -> Rule:
     """The rule of an annotation below, which also takes None."""
     (rule,) = kind.__metadata__

@@ -1,5 +1,6 @@
 """MCQ (Lyu et al. 2022, "Mildly Conservative Q-Learning for Offline Reinforcement Learning")."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, ClassVar, cast
 
@@ -14,7 +15,7 @@ from sb3_rws.networks.actors import SquashedGaussianActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.settings import Before, Count, Flag, Positive, Probability, Widths
+from sb3_rws.settings import Before, Count, Flag, Positive, Probability, Widths, below
 
 LATENT_CLIP = 0.5
 
@@ -46,7 +47,8 @@ class MCQ(OfflineAlgorithm, SAC):
     :param lam: The weight of the TD error. The pseudo-targets get ``1 - lam``.
     :param n_action_samples: Actions drawn from the policy and from the VAE for each state. The cost grows with it.
     :param vae_arch: The hidden layers of the VAE's encoder and decoder.
-    :param initial_ent_coef: Where the entropy coefficient starts. It is tuned towards an entropy of -1 per action.
+    :param initial_ent_coef: Where the entropy coefficient starts. It is tuned towards ``entropy_per_action``.
+    :param entropy_per_action: The policy's entropy, over the number of actions. Uniform actions have 0.69.
     :param only_lower: The pseudo-targets never raise a value.
     :param kl_weight: The weight of the VAE's divergence. At 1, its decoder tends to ignore the latent.
     """
@@ -55,6 +57,7 @@ class MCQ(OfflineAlgorithm, SAC):
     n_action_samples: Count = 10
     vae_arch: Widths = (256, 256)
     initial_ent_coef: Positive = 0.1
+    entropy_per_action: Annotated[float, below(math.log(2)), Before(-1.0)] = -1.0
     only_lower: Annotated[Flag, Before(False)] = False
     kl_weight: Annotated[Positive, Before(1.0)] = 1.0
 
@@ -89,7 +92,8 @@ class MCQ(OfflineAlgorithm, SAC):
         return self.weighted_mean("cloning", batch, self._vae.negative_elbo(batch, noise, self.kl_weight))
 
     def entropy_loss(self, batch: Batch) -> th.Tensor:
-        return -self._log_ent_coef * (self.shared_values(batch)["log_prob"].detach().mean() - self.sizes.actions)
+        entropy = -self.shared_values(batch)["log_prob"].detach().mean()
+        return self._log_ent_coef * (entropy - self.entropy_per_action * self.sizes.actions)
 
     def actor_loss(self, batch: Batch) -> th.Tensor:
         sample = self.shared_values(batch)

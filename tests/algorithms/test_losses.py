@@ -65,12 +65,10 @@ def mcq(model, b, batch):
     def pseudo_target_loss(states, latents, noise):
         latents = latents.reshape(len(noise), len(states), -1).clip(-0.5, 0.5)
         supported = [q_values(model.critic, states, np.tanh(run(vae.decoder, states, z))) for z in latents]
-        return np.mean(
-            [
-                b.w * ((q_values(model.critic, states, actions) - np.max(supported, axis=0).min(axis=0)) ** 2).sum(axis=0)
-                for actions in sample(states, noise)[0]
-            ]
-        )
+        target = np.max(supported, axis=0).min(axis=0)
+        excess = np.array([q_values(model.critic, states, actions) - target for actions in sample(states, noise)[0]])
+        assert not model.only_lower or excess.min() < 0 < excess.max()
+        return np.mean(b.w * (np.where(model.only_lower & (excess < 0), 0, excess) ** 2).sum(axis=1))
 
     mean, log_std = np.split(run(vae.encoder, b.s, b.a), 2, axis=1)
     decoded = np.tanh(run(vae.decoder, b.s, mean + np.exp(log_std) * vae_noise))
@@ -79,8 +77,8 @@ def mcq(model, b, batch):
     next_value = q_values(model.critic_target, b.s2, next_actions).min(axis=0) - np.exp(log_alpha) * next_log_prob
     pseudo = (pseudo_target_loss(b.s, *pseudo_noise[:2]) + pseudo_target_loss(b.s2, *pseudo_noise[2:])) / 2
     return {
-        "vae": np.mean(b.w * (((decoded - b.a) ** 2).sum(axis=1) + divergence)),
-        "entropy": -log_alpha * (log_prob.mean() - 2),
+        "vae": np.mean(b.w * (((decoded - b.a) ** 2).sum(axis=1) + model.kl_weight * divergence)),
+        "entropy": -log_alpha * (log_prob.mean() + 2 * model.entropy_per_action),
         "actor": np.mean(b.w * (np.exp(log_alpha) * log_prob - q_values(model.critic, b.s, actions).min(axis=0))),
         "critic": model.lam * td_loss(model, b, backed_up(b, next_value)) + (1 - model.lam) * pseudo,
     }
@@ -167,6 +165,12 @@ def check_losses(agent, data, **settings):
 @pytest.mark.parametrize("agent", [agent for agent in ALGORITHMS.values() if issubclass(agent, tuple(EQUATIONS))])
 def test_losses(data, agent):
     check_losses(agent, data, **{"queue_size": 64, "quantile_step": 0.1} if agent is WGCSL else {})
+
+
+def test_mcqs_other_forms(data):
+    check_losses(MCQ, data, only_lower=True, kl_weight=0.3, entropy_per_action=0.5, lam=0.2)
+    with pytest.raises(ValueError, match=r"entropy_per_action must be a number below 0\.693"):
+        small(MCQ, data, entropy_per_action=0.7)
 
 
 def test_crrs_other_forms(data):

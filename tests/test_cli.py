@@ -92,9 +92,16 @@ def test_a_command_replaces_only_what_it_wrote(cli, data, data_file, tmp_path):
     assert [cli("convert", data_file, tmp_path / "own.npz")[0] for _ in range(2)] == [0, 0]
 
 
+def count_workers(parent):
+    try:
+        return sum("Loky" in str(child.cmdline()) for child in psutil.Process(parent.pid).children())
+    except psutil.NoSuchProcess:  # a short-lived child ended meanwhile
+        return 0
+
+
 def test_workers_end_with_their_parent(tmp_path):
     with start("-m", "sb3_rws", "collect", "FetchPush", "--size", "1e7", "--workers", 2) as parent:
-        wait_for(lambda: sum("Loky" in str(child.cmdline()) for child in psutil.Process(parent.pid).children()) == 2, parent)
+        wait_for(lambda: count_workers(parent) == 2, parent)
         children = psutil.Process(parent.pid).children()
         parent.kill()
     _, left = psutil.wait_procs(children, timeout=60)

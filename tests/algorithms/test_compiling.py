@@ -136,6 +136,7 @@ def test_threads_follow_the_work_and_the_cores_unless_the_user_set_them(monkeypa
     monkeypatch.setattr(th, "get_num_interop_threads", lambda: 5)
     if not is_set_by_user:
         monkeypatch.delenv("OMP_NUM_THREADS")
+        monkeypatch.delenv("MKL_NUM_THREADS", raising=False)
     th.set_num_threads(5)
     try:
         with threads.threads_for(work):

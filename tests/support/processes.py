@@ -24,8 +24,15 @@ def python(*arguments, cwd=None, env=None, ok=True, executable=sys.executable):
     return done.stdout
 
 
+class Process(subprocess.Popen):
+    def __exit__(self, error, *details):
+        if error:  # or a failed test would wait for the whole job
+            self.kill()
+        super().__exit__(error, *details)
+
+
 def start(*arguments, **options):
-    return subprocess.Popen([sys.executable, *map(str, arguments)], stdin=subprocess.DEVNULL, **options)
+    return Process([sys.executable, *map(str, arguments)], stdin=subprocess.DEVNULL, **options)
 
 
 def wait_for(condition, process):

@@ -19,7 +19,7 @@ class CRL(ClimbingAgent):
     hindsight_share = 1.0
     alpha = 0.1
 
-    rules_version = 2
+    rules_version = ClimbingAgent.rules_version + 1
     policy_defaults: ClassVar[dict[str, Any]] = ClimbingAgent.policy_defaults | {"critic_kind": "contrastive"}
     critic: ContrastiveCritic
 

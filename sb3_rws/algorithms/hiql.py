@@ -33,7 +33,7 @@ class HIQL(ValueLearner):
     low_alpha: NonNegative = 3.0
     high_alpha: NonNegative = 3.0
 
-    rules_version = 2
+    rules_version = ValueLearner.rules_version + 1
     policy_aliases: ClassVar[dict[str, type[BasePolicy]]] = dict.fromkeys(ValueLearner.policy_aliases, HierarchicalPolicy)
     policy: HierarchicalPolicy
     critic: SubgoalCritic

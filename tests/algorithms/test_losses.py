@@ -168,6 +168,7 @@ def test_losses(data, agent):
 
 
 def test_mcqs_other_forms(data):
+    assert (MCQ.only_lower, MCQ.kl_weight, MCQ.entropy_per_action) == (False, 1, -1)
     check_losses(MCQ, data, only_lower=True, kl_weight=0.3, entropy_per_action=0.5, lam=0.2)
     with pytest.raises(ValueError, match=r"entropy_per_action must be a number below 0\.693"):
         small(MCQ, data, entropy_per_action=0.7)

@@ -198,19 +198,24 @@ class OfflineAlgorithm(SafeSaving, Adapting, FineTuning, DatasetUser, ReleasedHo
             self.policy.eyes.fit(
                 self._checked_dataset(), self.action_space, self.picture_steps, self._stream_seed, self.verbose
             )
+        self._buffer().fit_encoder()
+        if (is_kept := self._goal_columns_to_aim_at()) is not None:
+            self.policy.encoder.ignore_goal_columns(th.as_tensor(~is_kept, device=self.device))
+            self.focused_columns = np.flatnonzero(is_kept).tolist()
+
+    def _goal_columns_to_aim_at(self) -> np.ndarray | None:
+        """A mask, or None where ``focus_goals`` makes no choice."""
         buffer = self._buffer()
-        buffer.fit_encoder()
         is_unknown = not self._has_goal_test and not is_picture(buffer.dataset["achieved_goal"])
         if self.focus_goals is True or (self.focus_goals == "auto" and is_unknown):
             is_kept = lasting_columns(buffer.table.dataset)
-            self.policy.encoder.ignore_goal_columns(th.as_tensor(~is_kept, device=self.device))
-            self.focused_columns = np.flatnonzero(is_kept).tolist()
             if self.verbose and not is_kept.all():
-                print(f"Aiming only at the goal's columns {self.focused_columns}, which stay put and which episodes change.")
-        elif self.focus_goals == "auto" and self.data_traits and (unused := self.data_traits["unused_goal_columns"]):
-            is_unused = np.isin(np.arange(self.sizes.goals), unused)
-            self.policy.encoder.ignore_goal_columns(th.as_tensor(is_unused, device=self.device))
-            self.focused_columns = np.flatnonzero(~is_unused).tolist()
+                columns = np.flatnonzero(is_kept).tolist()
+                print(f"Aiming only at the goal's columns {columns}, which stay put and which episodes change.")
+            return is_kept
+        if self.focus_goals == "auto" and self.data_traits and (unused := self.data_traits["unused_goal_columns"]):
+            return ~np.isin(np.arange(self.sizes.goals), unused)
+        return None
 
     def build_networks(self) -> dict[str, nn.Module]:
         """Networks and state beyond the actor and critic. They are found in ``self.auxiliary``, and saved."""

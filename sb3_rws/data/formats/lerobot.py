@@ -32,7 +32,8 @@ def tables_in(folder: Path) -> list[Path]:
 
 def read_table(folder: Path, table: Path, options: ReadOptions) -> Rows:
     """Each camera is an extra observation, unless ``columns`` makes it the observation or the achieved goal."""
-    info, cameras = _info(folder), _cameras(folder)
+    info = _info(folder)
+    cameras = _cameras(info)
     roles = {field: names[0] for field, names in options.named.items() if len(names) == 1 and names[0] in cameras}
     vectors = {field: names for field, names in options.named.items() if field not in roles}
     with table.open("rb") as file:
@@ -58,8 +59,8 @@ def read_table(folder: Path, table: Path, options: ReadOptions) -> Rows:
     return rows
 
 
-def _cameras(folder: Path) -> dict[str, str]:
-    features = _info(folder).get("features", {})
+def _cameras(info: dict[str, Any]) -> dict[str, str]:
+    features = info.get("features", {})
     return {name: feature["dtype"] for name, feature in features.items() if feature.get("dtype") in ("image", "video")}
 
 

@@ -11,8 +11,10 @@ grids:
   - {algos: [td3bc, td3bc_rws], tasks: [HandBlockZ], seeds: [3, 4]}
   - algos: [td3bc_dw, td3bc_aw, td3bc_gofar, rebrac, rebrac_rws, crr, crr_rws, iql, iql_rws, gcsl, wgcsl, gofar, mcq, mcq_rws]
     tasks: [FetchPush]
-  - algos: [td3bc_dw, td3bc_aw, td3bc_gofar, rebrac, rebrac_rws, mcq, mcq_rws]
+  - algos: [td3bc_dw, td3bc_aw, td3bc_gofar, rebrac, rebrac_rws]
     tasks: [HandBlockZ]
     seeds: [0]
   # RWS led with seed 0.
   - {algos: [rebrac, rebrac_rws], tasks: [HandBlockZ], seeds: [1, 2]}
+  # Seed 0 had a part in tuning MCQ.
+  - {algos: [mcq, mcq_rws], tasks: [HandBlockZ], seeds: [1, 2, 3]}

@@ -53,12 +53,14 @@ class Pipeline:
 
     :param chunk_shape: The steps of a chunk, and then the shape of one action.
     :param history_shape: The earlier observations that are kept, and the size of one.
+    :param n_targets: The width of the memory's ``targets``.
     """
 
     inputs: Inputs
     stages: Sequence[Stage]
     chunk_shape: tuple[int, ...]
     history_shape: tuple[int, ...] = (0,)
+    n_targets: int = 0
 
     def __call__(
         self, networks: Mapping[str, Network], observation: Any, state: State | None = None, episode_start: Any = None
@@ -68,7 +70,7 @@ class Pipeline:
         step = Step(arrays, networks, None, state is None and episode_start is None, self.inputs)
         if any(stage.needs_memory for stage in self.stages):
             goals = arrays["desired_goal"].reshape(len(arrays["desired_goal"]), -1)
-            state = step.memory = Memory.of(state, episode_start, goals, self.chunk_shape, self.history_shape)
+            state = step.memory = Memory.of(state, episode_start, goals, self.chunk_shape, self.history_shape, self.n_targets)
         for stage in self.stages:
             stage(step)
         if not np.isfinite(step.actions).all():

@@ -76,9 +76,10 @@ def common_choices(statistics: DataStatistics) -> Choices:
     )
 
 
-def adapt(agent: Any, statistics: DataStatistics, given: Collection[str]) -> Choices:
+def adapt(agent: Any, statistics: DataStatistics, given: Collection[str], further: Choices | None = None) -> Choices:
     """Return the agent's choices for such data, without what the user has ``given`` or a subclass of theirs has set."""
     fixed = set(renamed(dict.fromkeys(given)))
     for own in (vars(kind) for kind in type(agent).__mro__ if not kind.__module__.startswith("sb3_rws.")):
         fixed |= {*own, *own.get("policy_defaults", ())}
-    return (Choices() | agent.settings_for(statistics)).without(*fixed.union(*(group for group in GROUPS if group & fixed)))
+    chosen = Choices() | agent.settings_for(statistics) | (further or {})
+    return chosen.without(*fixed.union(*(group for group in GROUPS if group & fixed)))

@@ -21,6 +21,7 @@ from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedul
 from stable_baselines3.common.utils import configure_logger, safe_mean
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
+from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.planner import Plan
 from sb3_rws.aliases import NAMES
 from sb3_rws.core import loop, saving
@@ -31,6 +32,7 @@ from sb3_rws.core.description import description_of
 from sb3_rws.core.diagnostics import diagnostics
 from sb3_rws.core.fine_tuning import online_turns
 from sb3_rws.core.learner import Learner
+from sb3_rws.core.objects import for_skills, objects_in, stored
 from sb3_rws.core.policy import GoalPolicy
 from sb3_rws.core.threads import threads_for
 from sb3_rws.data import DatasetError, GoalDataset
@@ -103,7 +105,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
     _graph_made_with: list[Any] | None = None
     _new_episodes: Sequence[Episode] = ()
     _online_share: float | None = None
-    _has_own_reward = _has_new_weighting = _has_logged_choice = False
+    _has_own_reward = _has_new_weighting = _has_logged_choice = _has_sought_objects = False
     _last_rate = 0.0
 
     def __init__(
@@ -167,9 +169,11 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         self.derived = Derived(self)
         if _init_setup_model:
             self._check_setup()
-            if self.adapt:
+            statistics = self.measure_data() if self.adapt else None
+            objects = self._find_objects(statistics) if self.planning == "objects" else None
+            if statistics is not None:
                 given = [*settings, *self.policy_kwargs, *getattr(config, "__dict__", ())]
-                self._adapt([*given, *["learning_rate"] * (learning_rate is not None)])
+                self._adapt(statistics, objects, [*given, *["learning_rate"] * (learning_rate is not None)])
             self._measure_for_acting()
             self._setup_model()
             self._fit_inputs()
@@ -184,8 +188,17 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             dataset, goal_reward(compute_reward, dataset, self.observation_space), self.observation_space, self.action_space
         )
 
-    def _adapt(self, given: list[str]) -> None:
-        chosen = adapt(self, statistics := self.measure_data(), given)
+    def _find_objects(self, statistics: DataStatistics | None) -> ObjectPlanner | None:
+        self._has_sought_objects, seed = True, int(np.random.default_rng(self.seed).integers(2**31, size=2)[1])
+        planner = objects_in(self._checked_dataset(), statistics.unused_goal_columns if statistics else (), seed)
+        if planner is not None:
+            self._policy_settings["objects"] = stored(planner)
+            if self.verbose:
+                print(planner)
+        return planner
+
+    def _adapt(self, statistics: DataStatistics, objects: ObjectPlanner | None, given: list[str]) -> None:
+        chosen = adapt(self, statistics, given, None if objects is None else for_skills(objects, self))
         self.adapted, self.adapted_reasons, self.data_statistics = chosen, chosen.reasons, statistics._asdict()
         for name, value in chosen.items():
             (self._policy_settings if name in POLICY_SETTINGS else vars(self))[name] = value
@@ -216,7 +229,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             pictures.fit(self._checked_dataset(), self.action_space, self.encoder_steps, self._stream_seed, self.verbose)
         (buffer := self.derived.buffer()).fit_encoder()
         unused = (self.data_statistics or {}).get("unused_goal_columns", [])
-        if (mask := mask_for(buffer, self.goal_mask, unused)) is not None:
+        if (mask := mask_for(buffer, self.goal_mask, unused, self.policy.objects)) is not None:
             self.policy.encoder.ignore_goal_columns(th.as_tensor(~mask, device=self.device))
             self.goal_mask_columns = np.flatnonzero(mask).tolist()
             if self.verbose and not mask.all():
@@ -246,6 +259,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         self.policy.configure_acting(**{name: getattr(self, name) for name in ACTING_SETTINGS})
         self._policy_settings, self._is_built = self.policy.arguments, True
         self._check_planning()
+        self.derived.refresh_skills()
 
     def _check_setup(self) -> None:
         if (
@@ -492,13 +506,21 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
     def plan(self, observation: Mapping[str, ArrayLike]) -> Plan:
         """Return the way from one observation to its goal."""
         self.refresh_graph()
-        if self.policy.planner is None:
-            raise ValueError("plan() needs a model that has learned with planning=True")
+        objects = self.policy.objects if self.planning == "objects" else None
+        if self.policy.planner is None and objects is None:
+            raise ValueError(
+                "plan() has nothing to plan over: planning='objects' found no parts and skills in the data"
+                if self.planning == "objects"
+                else "plan() needs a model that has learned with planning=True or planning='objects'"
+            )
         tensors: Any = self.policy.obs_to_tensor(self.policy.pipeline().inputs(observation)[0])[0]
-        achieved, desired = (tensors[key].flatten(1).cpu().numpy() for key in ("achieved_goal", "desired_goal"))
+        keys = "observation", "achieved_goal", "desired_goal"
+        observed, achieved, desired = (tensors[key].flatten(1).cpu().numpy() for key in keys)
         if len(achieved) > 1:
             raise ValueError(f"plan() takes one observation, not a batch of {len(achieved)}")
-        return self.policy.planner.plan(achieved[0], desired[0])
+        if objects is not None:
+            return objects.plan(np.append(observed, achieved), desired[0])
+        return cast(Planner, self.policy.planner).plan(achieved[0], desired[0])
 
     # Files
 
@@ -547,7 +569,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         if vars(model).pop("_has_new_weighting", False):
             model.algorithm_name = cls.__name__
         model.derived.accept_graph()
-        if model.planning and model.planner_graph is not None:
+        if model.plans_on_graph and model.planner_graph is not None:
             model.policy.planner = Planner(model.planner_graph)
         return model
 

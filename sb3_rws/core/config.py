@@ -23,7 +23,9 @@ from sb3_rws.settings import (
 from sb3_rws.weightings.base import Weighting
 
 _AT_THE_START = Fixed("it took effect when the agent was built")
-_PLANNING = Rule(lambda value: isinstance(value, bool) or value == "classifier", "True, False or 'classifier'")
+_PLANNING = Rule(
+    lambda value: isinstance(value, bool) or value in ("classifier", "objects"), "True, False, 'classifier' or 'objects'"
+)
 _OPTIONAL_DICT = Rule(lambda value: value is None or isinstance(value, Mapping), "a dict")
 _WHOLE = Rule(lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number of at least 0")
 _ANGLES = Rule(
@@ -91,7 +93,8 @@ class AgentConfig(Configurable):
     :param chunk_size: The actor gives so many actions at once.
     :param n_action_steps: ``predict`` plays so many of them, and then asks the actor again. None plays them all.
     :param planning: Send the policy from waypoint to waypoint, along a graph over the data. With ``"classifier"``,
-        RWS's classifier judges the edges.
+        RWS's classifier judges the edges. With ``"objects"``, which must be given when the agent is built, it finds the
+        data's parts and skills, and searches over those.
     :param compile: Compile the gradient step. With ``"auto"``, a run of 10,000 steps or more does.
     :param product_dtype: ``"bfloat16"`` is faster on a CPU that has such products. It needs the compiled step.
     """

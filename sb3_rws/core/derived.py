@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from sb3_rws.envs.goal_tests import RewardFunction
 from sb3_rws.planning.edge_costs import judge_by, with_edge_costs
 from sb3_rws.planning.graph import DataGraph, graph_of
 from sb3_rws.planning.planner import Planner
+from sb3_rws.planning.skills import lead_ups_in
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.sampling.goals import held_out_episodes
@@ -64,7 +66,7 @@ class Derived:
         pictures = _checksum([] if encoder is None else encoder.state_dict().values())
         if agent._sync_weighting() or (self._encoder_weights and pictures != self._encoder_weights):
             agent.replay_buffer = None
-        networks = [agent.actor, agent.critic, agent.auxiliary] if agent.planning or not self._weights else []
+        networks = [agent.actor, agent.critic, agent.auxiliary] if agent.plans_on_graph or not self._weights else []
         tensors = [tensor for network in networks for tensor in (*network.parameters(), *network.buffers())]
         self._encoder_weights, self._weights = pictures, pictures + _checksum(tensors) if networks else self._weights
 
@@ -114,6 +116,7 @@ class Derived:
                 encoder=agent.policy.encoder,
                 picture_encoder=agent.policy.picture_encoder,
                 decoder=agent.policy.decoder(),
+                find_lead_ups=agent.policy.objects and partial(lead_ups_in, planner=agent.policy.objects),
                 held_out=held_out_episodes(dataset.n_episodes, agent.held_out_share),
                 **self._buffer_settings()[0] | {"compute_reward": compute_reward},
             )
@@ -150,10 +153,19 @@ class Derived:
         self.check_weights()
         self._graph_weights, self.agent.policy.planner = self._weights, None
 
+    def refresh_skills(self) -> None:
+        """Let the policy use its skills if ``planning`` asks for that, and otherwise act without them."""
+        policy, uses_skills = self.agent.policy, self.agent.planning == "objects"
+        if uses_skills and not self.agent._has_sought_objects:
+            raise ValueError(f"planning='objects' shapes the networks. Make a new {type(self.agent).__name__} with it.")
+        if policy.objects is not None and policy.acting.get("uses_skills", True) != uses_skills:
+            policy.configure_acting(uses_skills=uses_skills)
+
     def refresh_planner(self, checks_weights: bool = True) -> None:
         """Give the policy the planner that ``planning`` asks for, over the present data and values."""
         agent = self.agent
-        if agent.planning:
+        self.refresh_skills()
+        if agent.plans_on_graph:
             if checks_weights:
                 self.check_weights()
             try:
@@ -163,7 +175,7 @@ class Derived:
                     raise
                 self._failed_graph_key = self._graph_key()
                 warnings.warn(f"The planner keeps a graph from other weights, settings or data: {error}", stacklevel=3)
-        if not agent.planning or agent.planner_graph is None:
+        if not agent.plans_on_graph or agent.planner_graph is None:
             agent.policy.planner = None
         elif agent.policy.planner is None:
             agent.policy.planner = Planner(agent.planner_graph)

@@ -254,9 +254,16 @@ class Learner(AgentConfig):
         """V(s, g) as a column. Planning needs only that it is higher for nearer goals."""
         return self.policy_value(self.policy.encoder(observations))
 
+    @property
+    def plans_on_graph(self) -> bool:
+        """Whether ``planning`` asks for the graph planner."""
+        return self.planning not in (False, "objects")
+
     def _check_planning(self) -> None:
-        if self.planning and type(self).goal_value is Learner.goal_value and not self.critic.q_networks:
-            raise ValueError(f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do.")
+        if self.plans_on_graph and type(self).goal_value is Learner.goal_value and not self.critic.q_networks:
+            raise ValueError(
+                f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do, and planning='objects' needs none."
+            )
         classifies_values = self.weighting is not None and self.weighting.uses_q and hasattr(self.weighting, "scores")
         if self.planning == "classifier" and not classifies_values:
             raise ValueError("planning='classifier' needs the classifier of an _RWS agent")

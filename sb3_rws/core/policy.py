@@ -19,6 +19,7 @@ from sb3_rws.acting.guards import RangeGuard, with_guards
 from sb3_rws.acting.inputs import Arrays
 from sb3_rws.acting.pipeline import Pipeline, Stage, State
 from sb3_rws.aliases import NAMES, with_aliases
+from sb3_rws.core.objects import restored
 from sb3_rws.envs.spaces import ActionSpace, inputs_for
 from sb3_rws.networks.actors import ACTORS, Actor
 from sb3_rws.networks.goal_critics import CRITICS, SubgoalCritic, on_sphere
@@ -28,6 +29,7 @@ from sb3_rws.networks.picture_encoder import PictureEncoder, picture_encoder_for
 from sb3_rws.planning.planner import Planner
 from sb3_rws.sampling.inputs import InputEncoder
 from sb3_rws.sampling.relative_actions import targets_from
+from sb3_rws.sampling.skills import SkillEncoder
 
 CODE_SIZE = 10
 TorchNetwork = Callable[[TensorDict], Sequence[th.Tensor]]
@@ -56,6 +58,7 @@ class GoalPolicy(BasePolicy):
     :param picture_config: That model's architecture, which lets a saved policy load without it. The policy sets it.
     :param standardise_all: See :class:`InputEncoder`.
     :param features: Its ``angles``, ``goal_angles`` and ``history``. The agent sets them.
+    :param objects: The parts and skills to plan over. The agent sets them.
     :param acting: What the stages of acting need of the agent's settings and data. The agent sets it.
     """
 
@@ -86,6 +89,7 @@ class GoalPolicy(BasePolicy):
         standardise_all: bool = False,
         features: Mapping[str, Any] | None = None,
         acting: Mapping[str, Any] | None = None,
+        objects: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(
             observation_space,
@@ -106,7 +110,7 @@ class GoalPolicy(BasePolicy):
             "optimizer_class": optimizer_class,
             "optimizer_kwargs": optimizer_kwargs,
         }
-        added = {"standardise_all": standardise_all, "features": features, "acting": acting}
+        added = {"standardise_all": standardise_all, "features": features, "acting": acting, "objects": objects}
         self.arguments |= {name: value for name, value in added.items() if value}
         self.arguments |= {"chunk_size": chunk_size} if chunk_size > 1 else {}
         self.arguments |= {"critic_kind": critic_kind, "critic_kwargs": critic_kwargs} if critic_kind != "q" else {}
@@ -120,7 +124,9 @@ class GoalPolicy(BasePolicy):
         if self.picture_encoder is not None:
             self.arguments |= {"picture_encoder": str(picture_encoder), "picture_config": self.picture_encoder.config}
         encoded_space = self.picture_encoder.feature_space if self.picture_encoder else observation_space
-        self.encoder = InputEncoder(encoded_space, goal_input, standardise_all=standardise_all, **features or {})
+        self.objects = restored(objects) if objects else None
+        encoder = InputEncoder if self.objects is None else partial(SkillEncoder, self.objects)
+        self.encoder = encoder(encoded_space, goal_input, standardise_all=standardise_all, **features or {})
         self.actor = self._make_actor(ACTORS["categorical" if isinstance(action_space, spaces.Discrete) else actor_kind])
         layers = self.critic_arch, activation_fn, n_critics, critic_layer_norm
         self.critic = CRITICS[critic_kind](self.encoder, self.n_actions, *layers, **critic_kwargs or {})
@@ -190,7 +196,9 @@ class GoalPolicy(BasePolicy):
                 [one for one in found if one is not None], acting.get("out_of_range"), acting.get("max_lead")
             )
             inputs = replace(self.inputs, names=acting.get("names", {}), goals=acting.get("goals", {}))
-            self._pipeline = self.planner, Pipeline(inputs, guarded, chunk_shape, (history, self.encoder.sizes["observation"]))
+            sizes = self.encoder.sizes
+            n_targets = 0 if self.objects is None else sizes["desired_goal"] + len(self.objects.columns)
+            self._pipeline = self.planner, Pipeline(inputs, guarded, chunk_shape, (history, sizes["observation"]), n_targets)
         return self._pipeline[1]
 
     def decoder(self) -> ActionDecoder | None:
@@ -202,6 +210,8 @@ class GoalPolicy(BasePolicy):
         return ActionDecoder(space.low, space.high, targets_from(acting["targets"]), np.array(acting["targets"]["scales"]))
 
     def _goal_stages(self) -> list[Stage]:
+        if self.objects is not None and self.acting.get("uses_skills", True):
+            return [stages.Skills(self.objects)]
         return [] if self.planner is None else [stages.Waypoints(self.planner)]
 
     def networks(self, deterministic: bool = True) -> dict[str, TorchNetwork]:

@@ -24,6 +24,7 @@ from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, holds_
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import Draw, GoalMix, GoalSampler, GoalView
 from sb3_rws.sampling.inputs import InputEncoder
+from sb3_rws.sampling.skills import LeadUps
 from sb3_rws.sampling.state_noise import StateNoise
 from sb3_rws.sampling.stream import BatchStream
 from sb3_rws.sampling.table import TransitionTable
@@ -73,6 +74,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     :param held_out: The episodes that are never sampled.
     :param decoder: A policy's, whose inverse gives the actions of samples.
     :param state_noise: The noise on observations, in standard deviations of each column.
+    :param find_lead_ups: For planning over objects, finds the steps that each skill is learned from.
     """
 
     action_space: spaces.Box
@@ -80,6 +82,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     other_views: Mapping[str, GoalView] = {}
     gamma, chunk_size = 1.0, 1
     held_out: Sequence[int] = ()
+    _find_lead_ups: Callable[[GoalDataset], LeadUps] | None = None
 
     def __init__(
         self,
@@ -106,6 +109,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         held_out: Sequence[int] = (),
         decoder: ActionDecoder | None = None,
         state_noise: float = 0.0,
+        find_lead_ups: Callable[[GoalDataset], LeadUps] | None = None,
     ) -> None:
         check_spaces(observation_space, action_space)
         check_dataset(dataset, observation_space, action_space, clip_actions)
@@ -114,7 +118,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         self.full, self.optimize_memory_usage, self.handle_timeout_termination = True, False, False
         self.dataset, self.mix = dataset, view or GoalView(hindsight_share, logged_share)
         self.other_views, self.gamma, self.chunk_size = dict(other_views or {}), gamma, chunk_size
-        self.terminate_at_goal, self.held_out = terminate_at_goal, held_out
+        self.terminate_at_goal, self.held_out, self._find_lead_ups = terminate_at_goal, held_out, find_lead_ups
         self.seed = int(np.random.randint(2**31)) if seed is None else seed
         self._connect(compute_reward, encoder, picture_encoder)
         self.table.decoder = decoder or self.table.decoder
@@ -141,6 +145,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         settings = self.terminate_at_goal, self.gamma, self.chunk_size
         self.table = TransitionTable(seen, space, self.action_space, reward, self.encoder, self.device, *settings, pictures)
         self.table.sampler = GoalSampler(seen, self.held_out)
+        self.table.sampler.lead_ups = self._find_lead_ups(seen) if self._find_lead_ups else None
         if encoder is None:
             self.fit_encoder()
         self.weighting: Any = None
@@ -183,8 +188,12 @@ class RWSReplayBuffer(DictReplayBuffer):
 
     def mix_in(self, episodes: Sequence[Episode], share: float) -> None:
         """From now on, this share of the transitions that are drawn come from ``episodes`` and from earlier such calls."""
+        sampler, n_rows = self.table.sampler, len(self.table.dataset["observation"])
         for episode in episodes:
             one = GoalDataset(episode, np.array([len(episode["action"])]))
+            if self._find_lead_ups and sampler.lead_ups is not None:
+                sampler.lead_ups = sampler.lead_ups.followed_by(self._find_lead_ups(one), n_rows)
+            n_rows += len(episode["observation"])
             self._growing.add(
                 (self._picture_encoder.encode_dataset(one, keep=False) if self._picture_encoder else one).episode(0)
             )
@@ -257,7 +266,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     def __getstate__(self) -> dict[str, Any]:
         # The reward function, the encoder and the weighting belong to the env and the agent.
         theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream", "_picture_encoder"}
-        theirs |= {"_growing", "_growing_pictures"}
+        theirs |= {"_growing", "_growing_pictures", "_find_lead_ups"}
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

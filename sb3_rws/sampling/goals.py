@@ -9,8 +9,11 @@ import numpy as np
 
 from sb3_rws.aliases import renamed, with_aliases
 from sb3_rws.data import GoalDataset
+from sb3_rws.sampling.skills import LeadUps
 
 HINDSIGHT, LOGGED, RANDOM, CURRENT = range(4)
+#: One in so many steps that lead up to an event keeps an ordinary goal.
+WITHOUT_SKILL = 8
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,8 @@ class GoalSampler:
         """:param held_out: The episodes whose transitions are never drawn."""
         #: The first of the transitions that are new, and the share of draws that those get.
         self.newer: tuple[int, float] | None = None
+        #: For planning over objects. The hindsight goal of a step that leads up to an event is that event's end.
+        self.lead_ups: LeadUps | None = None
         self.episode_of = np.repeat(np.arange(dataset.n_episodes, dtype=np.int32), dataset.lengths)
         self.first_states = dataset.starts + np.arange(dataset.n_episodes)
         self.last_states = self.first_states + dataset.lengths
@@ -139,9 +144,12 @@ class GoalSampler:
             random_numbers.chance >= mix.hindsight, random_numbers.chance >= mix.hindsight + mix.logged, dtype=np.int64
         )
         kinds[random_numbers.chance >= 1 - mix.current] = CURRENT
-        return Draw(
-            random_numbers.transitions, episodes, states + np.minimum(ahead, steps_left), random_numbers.random_states, kinds
-        )
+        future_states = states + np.minimum(ahead, steps_left)
+        if self.lead_ups is not None and len(self.lead_ups.ends) and mix.offset is None:
+            spans, is_within = self.lead_ups.around(states)
+            is_within &= random_numbers.random_states % WITHOUT_SKILL > 0
+            future_states = np.where(is_within, self.lead_ups.ends[spans], future_states)
+        return Draw(random_numbers.transitions, episodes, future_states, random_numbers.random_states, kinds)
 
 
 def held_out_episodes(n_episodes: int, share: float) -> list[int]:

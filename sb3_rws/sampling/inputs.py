@@ -102,13 +102,20 @@ class InputEncoder(nn.Module):
         # Where each value of the achieved goal stands in the observation, or -1.
         self.register_buffer("goal_columns", th.full((self.sizes["achieved_goal"],), -1))
 
-    def _parts(self, observations: TensorDict) -> list[th.Tensor]:
-        flat = {key: observations[key].reshape(-1, size).float() for key, size in self.sizes.items()}
-        achieved, desired, now = flat["achieved_goal"], flat["desired_goal"], flat["observation"][:, None]
+    def _flat(self, observations: TensorDict) -> TensorDict:
+        return {key: observations[key].reshape(-1, size).float() for key, size in self.sizes.items()}
+
+    def _state_parts(self, observations: TensorDict, flat: TensorDict) -> list[th.Tensor]:
+        now = flat["observation"][:, None]
         states = [self.angles(flat[key]) if key == "observation" else flat[key] for key in self.state_keys]
         if self.history:
             earlier = observations[HISTORY] if HISTORY in observations else now.expand(-1, self.history, -1)
             states.append(self.angles.wrapped(now - earlier).flatten(1))
+        return states
+
+    def _parts(self, observations: TensorDict) -> list[th.Tensor]:
+        flat = self._flat(observations)
+        states, achieved, desired = self._state_parts(observations, flat), flat["achieved_goal"], flat["desired_goal"]
         if self.goal_input == "rotation":
             return [*states, rotation_features(achieved[:, -4:], desired[:, -4:])]
         if self.goal_input == "difference":

@@ -12,7 +12,7 @@ from stable_baselines3.common.preprocessing import get_obs_shape
 from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.acting.actions import ActionDecoder
-from sb3_rws.acting.stages import HISTORY
+from sb3_rws.acting.stages import HISTORY, SKILL
 from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward
@@ -67,6 +67,7 @@ class TransitionTable:
         """The same for other episodes."""
         table = copy.copy(self)
         table.dataset, table.sampler, table.pictures = dataset, GoalSampler(dataset, self.sampler.held_out), pictures
+        table.sampler.lead_ups = self.sampler.lead_ups
         return table
 
     def batch_with_views(self, random_numbers: RandomNumbers, main: GoalView, others: Mapping[str, GoalView]) -> Batch:
@@ -99,6 +100,8 @@ class TransitionTable:
             return th.as_tensor(values[:, None], dtype=dtype, device=self.device)
 
         now, then = self.states(states), self.states(states + n_steps)
+        if (lead_ups := self.sampler.lead_ups) is not None and len(lead_ups.ends):
+            now[SKILL] = then[SKILL] = self.tensor(lead_ups.one_hot(drawn.states, goal_rows))
         if self.state_noise is not None:
             self.state_noise.add_to(now, np.random.default_rng(draw.random_states[:8]))
         return Batch(

@@ -1,0 +1,207 @@
+"""Groups a log's lasting columns into parts: the things that move as one, such as a cube or a lamp."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from sb3_rws.data import GoalDataset
+from sb3_rws.sampling.lasting import (
+    Events,
+    LeastMoves,
+    States,
+    changes_in,
+    events_in,
+    resting_columns,
+    runs,
+    typical_length,
+    window_for,
+)
+
+#: Parts are found in a sample of episodes with about so many values.
+N_VALUES = 12_000_000
+#: A column joins a part if this share of its movement comes while the part moves.
+TOGETHER = 0.7
+#: A move sets a column if it does so this freely, next to the part's freest column.
+SET_BY_A_MOVE = 0.65
+#: A column rests at other values than its usual one in at least this share of the time.
+ELSEWHERE, SHORTEST_REST = 0.01, 8
+RADII = 1 / 8, 1 / 16, 1 / 32, 1 / 64, 1 / 128
+MOST_LEVELS, N_POINTS, COVERED = 64, 600, 0.85
+
+
+class PartColumns(NamedTuple):
+    """
+    :param columns: All that move with the part.
+    :param lasting: Those in which a move leaves it changed, as far as one likes.
+    :param nudged: Those that a move changes only a little, as a grasp does a cube's yaw. They are no use as a goal.
+    :param n_levels: How many values it rests at, or None if they are not few.
+    """
+
+    columns: np.ndarray
+    lasting: np.ndarray
+    nudged: np.ndarray
+    n_levels: int | None = None
+
+
+class FoundParts(NamedTuple):
+    """
+    :param least: What counts as a move of each column.
+    :param window: The steps of stillness that end an event.
+    """
+
+    parts: list[PartColumns]
+    least: LeastMoves
+    window: int
+
+
+def parts_in(dataset: GoalDataset, fields: tuple[str, ...]) -> FoundParts:
+    """Return the parts among the columns of ``fields``, which are numbered side by side."""
+    dataset = _sample_of(dataset, sum(dataset[field][0].size for field in fields))
+    states = States.of(dataset, fields)
+    (candidates, least), parts, window = resting_columns(states, _actions_by_state(dataset)), [], 1
+    if len(candidates):
+        found = _grouped(states.only(candidates), least.only(candidates))
+        parts = [
+            PartColumns(candidates[part.columns], candidates[part.lasting], candidates[part.nudged], part.n_levels)
+            for part in found
+        ]
+    if parts:
+        columns = np.concatenate([part.columns for part in parts])
+        window = window_for(states.only(columns), least.only(columns))
+    return FoundParts(parts, least, window)
+
+
+def _sample_of(dataset: GoalDataset, n_columns: int) -> GoalDataset:
+    order = np.random.default_rng(0).permutation(dataset.n_episodes)
+    n_kept = 1 + np.searchsorted(np.cumsum(dataset.lengths[order]) * n_columns, N_VALUES)
+    return dataset if n_kept >= dataset.n_episodes else dataset[np.sort(order[:n_kept])]
+
+
+def _actions_by_state(dataset: GoalDataset) -> np.ndarray:
+    actions = dataset["action"].reshape(dataset.n_transitions, -1)
+    if actions.dtype.kind in "iu" and len(kinds := np.unique(actions)) <= MOST_LEVELS:
+        actions = actions[:, :1] == kinds
+    return np.insert(actions, np.cumsum(dataset.lengths), 0, axis=0)
+
+
+def _grouped(states: States, least: LeastMoves) -> list[PartColumns]:
+    """Join the two groups that move together most, for as long as any do."""
+    window, n_columns = window_for(states, least), states.values.shape[1]
+    changes, events = changes_in(states, least, window), events_in(states, least, window)
+    if not len(events.ends):
+        return []
+    moves = np.ascontiguousarray(changes.T > 0)
+    rest = typical_length(*runs(~moves.any(axis=0), states))
+    lasts = np.array([_rests_elsewhere(states, one, moves[one], least.single[one], rest) for one in range(n_columns)])
+    switches = {int(column): _as_switch(states, column, events) for column in np.flatnonzero(lasts)}
+    is_switch = np.array([switches.get(column) is not None for column in range(n_columns)])
+    # By group and row: how far it moves, and whether it moves about then.
+    amounts = np.ascontiguousarray(np.log1p(changes / least.single).T, np.float32)
+    is_active = maximum_filter1d(moves, 2 * window - 1).astype(np.float32)
+    overlaps, groups = amounts @ is_active.T, {column: [column] for column in range(n_columns)}
+    totals, chances = amounts.sum(axis=1), is_active.mean(axis=1)
+
+    def join(one: int, other: int) -> None:
+        groups[other] += groups.pop(one)
+        amounts[other], is_active[other] = amounts[other] + amounts[one], np.maximum(is_active[other], is_active[one])
+        overlaps[other], overlaps[:, other] = is_active @ amounts[other], amounts @ is_active[other]
+        totals[other], chances[other], totals[one] = totals[other] + totals[one], is_active[other].mean(), 0
+        is_switch[other] &= is_switch[one]
+
+    for one, other in combinations(np.flatnonzero(is_switch).tolist(), 2):
+        if overlaps[one, other] and _exclude_each_other(switches[one], switches[other]):
+            one, other = (next(first for first, group in groups.items() if column in group) for column in (one, other))
+            if one != other:
+                join(one, other)
+    while True:
+        # By group and other group: the share of its movement that comes while the other moves, beyond chance.
+        shares = (overlaps / totals.clip(min=1e-30)[:, None] - chances) / (1 - chances).clip(min=1e-6)
+        # A lamp may change only when its neighbour does, and a button is pressed only when a lamp changes.
+        shares = np.where(np.outer(is_switch, is_switch) | ~lasts[:, None], np.minimum(shares, shares.T), shares)
+        shares *= np.outer(totals > 0, (totals > 0) & lasts) & ~np.eye(n_columns, dtype=bool)
+        if shares.max() < TOGETHER:
+            break
+        join(*map(int, np.unravel_index(shares.argmax(), shares.shape)))
+    firsts, parts = [first for first in groups if lasts[first] and totals[first]], []
+    for first in sorted(firsts, key=lambda one: min(groups[one])):
+        columns = np.sort(groups[first])
+        own = events_in(states.only(columns), least.only(columns), window)
+        # What rides along with another part, as a cube in a drawer does, is not where a move of its own would put it.
+        others = np.cumsum(is_active[[other for other in firsts if other != first]].any(axis=0))
+        is_alone = others[own.ends] - others[own.starts] < (own.ends - own.starts) / 2
+        own = Events._make(rows[is_alone] for rows in own) if 4 * is_alone.sum() > len(is_alone) else own
+        parts.append(_described(columns, columns[lasts[columns]], states, own))
+    return parts
+
+
+def _rests_elsewhere(states: States, column: int, moves: np.ndarray, least: float, rest: float) -> bool:
+    """Whether it comes to rest at more than one value, unlike a button that springs back."""
+    values = states.values[:, column]
+    soon, late = (np.abs(values[states.later(lag)] - values).mean() for lag in (SHORTEST_REST, 16 * SHORTEST_REST))
+    if moves.mean() > 1 / 3 and soon > 0.8 * late:  # it flickers
+        return False
+    starts, stops = runs(~moves, states)
+    is_long = stops - starts >= max(min(typical_length(starts, stops) / 4, rest / 2), SHORTEST_REST)
+    values = np.repeat(values[(starts + stops)[is_long] // 2], (stops - starts)[is_long])
+    return bool(len(values) and (np.abs(values - np.median(values)) > 2 * least).sum() >= ELSEWHERE * len(moves))
+
+
+def _as_switch(states: States, column: int, events: Events) -> np.ndarray | None:
+    """If the column only ever jumps between a few values, which of them it has after each event."""
+    values = states.values[:, [column]] / extent_of(states.values[::5, column])
+    found = levels_of(values[np.concatenate([events.ends, (events.starts + events.ends) // 2])], covered=0.98)
+    return None if found is None else np.abs(values[events.ends] - found[0].T).argmin(axis=1)
+
+
+def _exclude_each_other(one: Any, other: Any) -> bool:
+    """Whether some pair of values never comes up, though by chance it often would, as in a one-hot code."""
+    seen = np.zeros((one.max() + 1, other.max() + 1))
+    np.add.at(seen, (one, other), 1)
+    return bool(((seen == 0) & (np.outer(seen.sum(axis=1), seen.sum(axis=0)) >= 20 * len(one))).any())
+
+
+def _described(columns: np.ndarray, lasting: np.ndarray, states: States, events: Events) -> PartColumns:
+    before, after = (states.values[rows][:, lasting] for rows in events)
+    if len(after) < 3:
+        return PartColumns(columns, lasting, lasting[:0])
+    extent = extent_of(rests := np.vstack([before, after]))
+    if (levels := levels_of(rests / extent)) is not None:
+        return PartColumns(columns, lasting, lasting[:0], len(levels[0]))
+    is_large = (np.abs(after - before) > 0.1 * extent).any(axis=1)
+    before, after = (values[is_large] if is_large.any() else values for values in (before, after))
+    # If a move sets a column freely, it changes it as much as a leap to any other logged value would.
+    moves, leaps = (np.abs(one - before).mean(axis=0) for one in (after, np.random.default_rng(0).permutation(after)))
+    freedom = moves / leaps.clip(min=1e-30)
+    is_set = freedom >= SET_BY_A_MOVE * min(freedom.max(), 1)
+    return PartColumns(columns, lasting[is_set], lasting[~is_set])
+
+
+def extent_of(values: np.ndarray) -> np.ndarray:
+    """Return each column's range without its outliers, or 1 if it has none."""
+    extent = np.ptp(np.quantile(values, [0.005, 0.995], axis=0), axis=0)
+    return np.where(extent > 0, extent, 1)
+
+
+def densest(points: np.ndarray, radius: float, n_most: int) -> tuple[np.ndarray, float]:
+    """Return the centres of the fullest boxes that lie well apart, and the share of the points in those boxes."""
+    points = points[np.random.default_rng(0).permutation(len(points))[:N_POINTS]]
+    distances = np.abs(points[:, None] - points).max(axis=2)
+    is_near, is_left, centres, n_covered = distances <= radius, np.ones(len(points), bool), [], 0
+    fewest = max(3, 0.04 * is_near.sum(axis=1).max())
+    while len(centres) < n_most and (counts := is_near[:, is_left].sum(axis=1) * is_left).max() >= fewest:
+        members = is_near[counts.argmax()] & is_left
+        centres.append(np.median(points[members], axis=0))
+        n_covered += members.sum()
+        is_left &= distances[counts.argmax()] > 3 * radius
+    return np.reshape(centres, (-1, points.shape[1])), n_covered / len(points)
+
+
+def levels_of(points: np.ndarray, covered: float = COVERED) -> tuple[np.ndarray, float] | None:
+    """Return the few values that the points gather at and how closely, or None if they spread. Their range is about 1."""
+    for radius in RADII:
+        centres, share = densest(points, radius, MOST_LEVELS)
+        if share >= covered:
+            return centres[np.lexsort(centres.T.round(1))], radius
+    return None

@@ -7,6 +7,7 @@ import argparse
 import subprocess
 import sys
 import time
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,11 +20,25 @@ from sb3_rws import evaluate, load_agent
 from sb3_rws.data.cache import cache_folder
 from sb3_rws.experiments.results import Result, read_results
 from sb3_rws.experiments.sweep import record
+from sb3_rws.networks.products import has_bfloat16
 from sb3_rws.tasks.registration import make_env
 
 FOLDER, RESULTS = cache_folder() / "zoo", Path(__file__).parents[1] / "results"
 PLANNERS = {"no planner": False, "planner": True, "planner by classifier": "classifier"}
-CUBE, NO_MASK = "cube-single-play-v0", "no goal mask"
+CUBE, NO_MASK, NO_FEASIBILITY = "cube-single-play-v0", "no goal mask", "every skill taken to be feasible"
+FLAT = "planning:False", "cloning_loss:'l2'", "n_timesteps:30000"
+EPISODES = {
+    "puzzle-3x3-play-v0": 60,
+    "puzzle-4x4-play-v0": 110,
+    "puzzle-4x5-play-v0": 120,
+    "puzzle-4x6-play-v0": 140,
+    "cube-double-play-v0": 300,
+    "cube-triple-play-v0": 300,
+    "scene-play-v0": 200,
+    CUBE: 100,
+    "cube-single-noisy-v0": 200,
+    "puzzle-3x3-noisy-v0": 60,
+}
 MAZES = [f"pointmaze-{size}-{kind}-v0" for size in ("giant", "teleport", "large", "medium") for kind in ("stitch", "navigate")]
 
 
@@ -36,8 +51,21 @@ class Case(NamedTuple):
     params: tuple[str, ...] = ()
 
 
-def on_ogbench(algo: str, task: str, seed: int, variants: tuple[str, ...] = ("",), size: str = "") -> Case:
-    return Case(algo, task, f"{task}/regenerated{size}", seed, variants, ("compile:True",))
+def on_ogbench(
+    algo: str, task: str, seed: int, variants: tuple[str, ...] = ("",), size: str = "", params: tuple[str, ...] = ()
+) -> Case:
+    return Case(algo, task, f"{task}/regenerated{size}", seed, variants, ("compile:True", *params))
+
+
+def with_objects(task: str, seed: int, variant: str = "") -> Case:
+    return on_ogbench("gcsl", task, seed, (variant,), f"-{EPISODES[task]}", ("product_dtype:'bfloat16'",) * has_bfloat16())
+
+
+def folder_of(case: Case) -> Path:
+    """Cases that differ only in how the model is scored share it."""
+    return FOLDER / "-".join(
+        [case.algo, case.task, str(case.seed), f"{zlib.crc32(repr((case.dataset, case.params)).encode()):x}"]
+    )
 
 
 SEEDS = FIRST, *_ = 1, 2, 3  # seed 0 served for tuning
@@ -45,11 +73,17 @@ CASES = {
     "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES],
     "maze_parts": [on_ogbench("td3bc_rws", maze, SEEDS[1], ("no planner", "planner by classifier")) for maze in MAZES],
     "arms": [
-        on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed, size="-300") for seed in SEEDS for goal in ("", "-oraclerep")
+        on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed, size="-300", params=FLAT)
+        for seed in SEEDS
+        for goal in ("", "-oraclerep")
     ]
-    + [Case("gcsl", CUBE, f"{CUBE}/regenerated-300", seed, (NO_MASK,), ("compile:True", "goal_mask:False")) for seed in SEEDS]
-    + [on_ogbench("td3bc_rws", "cube-single-play-v0", FIRST, size="-300")]
-    + [on_ogbench("gcsl", task, FIRST, size="-100") for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
+    + [on_ogbench("gcsl", CUBE, seed, (NO_MASK,), "-300", (*FLAT, "goal_mask:False")) for seed in SEEDS]
+    + [on_ogbench("td3bc_rws", CUBE, FIRST, size="-300")]
+    + [on_ogbench("gcsl", task, FIRST, size="-100", params=FLAT) for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
+    "objects": [with_objects(task, seed) for seed in SEEDS for task in EPISODES],
+    "object_parts": [
+        with_objects(f"{task}-play-v0", FIRST, NO_FEASIBILITY) for task in ("scene", "cube-double", "cube-triple")
+    ],
     "planner_cost": [
         Case("td3bc_rws", task, dataset, FIRST, ("no planner", "planner"), ("n_timesteps:10000", "adapt:False"))
         for task, dataset in [
@@ -87,6 +121,8 @@ def trained(case: Case, logs: Path) -> tuple[Path, float]:
 def scored(case: Case, variant: str, logs: Path) -> Result:
     path, seconds = trained(case, logs)
     model = load_agent(path, env=make_env(case.task), **{"planning": PLANNERS[variant]} if variant in PLANNERS else {})
+    for skill in model.policy.objects.skills if variant == NO_FEASIBILITY else ():
+        skill.classifier = None
     test, fingerprint = evaluate(model, case.task), model.dataset_record["fingerprint"]
     figures = len(test.scores), round(test.score.mean, 3), round(test.success_rate.mean, 3), np.nan
     return Result(
@@ -96,10 +132,7 @@ def scored(case: Case, variant: str, logs: Path) -> Result:
 
 def main(names: list[str]) -> None:
     for name, case in [(one, case) for one in names for case in CASES[one]]:
-        results, logs = (
-            RESULTS / f"{name}.csv",
-            FOLDER / f"{case.algo}-{case.task}-{case.seed}{'-unmasked' * (NO_MASK in case.variants)}",
-        )
+        results, logs = RESULTS / f"{name}.csv", folder_of(case)
         logs.mkdir(parents=True, exist_ok=True)
         try:
             with FileLock(logs / "lock", timeout=0):

@@ -32,9 +32,13 @@ HandManipulateEggRotate-v1: *hand
   <<: *default
   adapt: false
   learning_rate: lin_0.001
+  planning: objects
   chunk_size: 5
+  cloning_loss: l1
   policy_kwargs:
     net_arch: [256, 256, 256]
     optimizer_kwargs: {weight_decay: 0.0}
 "scene-*": *arm
-"puzzle-*": *arm
+"puzzle-*":
+  <<: *arm
+  n_timesteps: 15000

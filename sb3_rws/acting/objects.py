@@ -63,30 +63,39 @@ class Classifier:
     """
     Judges whether a skill can take the parts from one state to another. A state has all parts' values end to end.
 
-    :param own: The places in a state that the skill changes.
+    :param order: The order in which it reads a state, by which parts that are alike share one network.
+    :param own: The places in such a state that the skill changes.
     :param pairs: Two rows of places that measure the same, of the moved part and of another.
+    :param groups: By pair and group, whether it counts in that group's distance.
     :param layers: The weights and the biases of a ReLU network, in turn.
     :param usual: The log of its output for a usual logged event, which stands for a feasibility of 1.
     """
 
+    order: np.ndarray
     own: np.ndarray
     pairs: np.ndarray
+    groups: np.ndarray
     layers: Sequence[np.ndarray] = ()
     usual: float = 0.0
 
     def features(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Return the values, and how the moved part lies to the others before and after."""
-        gaps = np.hstack([state[:, self.pairs[0]] - before[:, self.pairs[1]] for state in (before, after)])
+        before, after = before[:, self.order], after[:, self.order]
+        gaps = [state[:, self.pairs[0]] - before[:, self.pairs[1]] for state in (before, after)]
+        closeness = [3 * np.exp(-np.square(gap / CLOSE) @ self.groups) for gap in gaps]
         values = np.hstack([before, after[:, self.own]]).clip(-0.25, 1.25) - 0.5
-        return np.hstack([values, gaps.clip(-1, 1), 3 * np.exp(-np.abs(gaps) / CLOSE)], dtype=np.float32)
+        return np.hstack([values, np.hstack(gaps).clip(-1, 1), *closeness], dtype=np.float32)
 
     def __call__(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Return the log of the feasibility."""
+        return np.minimum(-np.logaddexp(0, -self.logits(before, after)) - self.usual, 0)
+
+    def logits(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """Return the network's outputs."""
         hidden = self.features(before, after)
         for weights, biases in zip(self.layers[:-2:2], self.layers[1:-2:2], strict=True):
             hidden = np.maximum(hidden @ weights + biases, 0)
-        logits = (hidden @ self.layers[-2] + self.layers[-1])[:, 0]
-        return np.minimum(-np.logaddexp(0, -logits) - self.usual, 0)
+        return (hidden @ self.layers[-2] + self.layers[-1])[:, 0]
 
 
 @dataclass(eq=False)
@@ -98,6 +107,7 @@ class Skill:
     :param effects: What it does to the others.
     :param n_events: How often the log shows it.
     :param n_steps: How long it usually takes, the approach included.
+    :param n_approach_steps: How long the approach usually takes.
     :param classifier: None if it is always feasible.
     """
 
@@ -106,4 +116,5 @@ class Skill:
     effects: Sequence[Effect]
     n_events: int
     n_steps: float
+    n_approach_steps: float
     classifier: Classifier | None = None

@@ -14,6 +14,8 @@ from .objects import Part, Skill
 DOUBT_COST = 3.0
 #: A step that is less feasible than this makes a route no route.
 LEAST_FEASIBILITY = 0.05
+#: All such steps count as this many factors of e, so that no detour is spared and none of them is preferred.
+HOPELESS = 10.0
 BATCH = 64
 
 #: For each part, the number of its value in a :class:`Problem`.
@@ -51,6 +53,7 @@ class Problem:
                 is_at_level, is_at_goal = distances <= part.radius, misses <= tolerance
                 is_at_goal[: len(part.levels)] = is_at_level[-2]
                 is_at_goal[len(part.levels) : -2] = False
+                is_at_goal[-1] |= (is_at_level[-1] & is_at_level[-2]).any()
                 if np.abs(part.rests - now).min(axis=0).max() > part.radius:
                     self.in_transit.add(number)
             else:
@@ -112,9 +115,10 @@ def best_first(problem: Problem, max_nodes: int, max_seconds: float) -> Route:
             batch += [node] * (cost == known[node][0])
         for number, skill in enumerate(problem.skills if batch else ()):
             origins, reached, logs = problem.successors(skill, np.array(batch))
-            doubts = -logs.clip(min=-10)
+            doubts = np.where(logs < np.log(LEAST_FEASIBILITY), HOPELESS, -logs)
             costs = np.array([known[node][0] for node in batch])[origins] + 1 + 0.1 * doubts
-            costs += DOUBT_COST * np.maximum(doubts - np.log(2), 0)
+            # What may well fail is left until last.
+            costs += DOUBT_COST * np.maximum(doubts - np.log(2), 0) * (1 + 0.2 / costs)
             costs += 2 * (batch[0] == problem.start and any(is_urgent) and not is_urgent[number])
             columns = origins, reached, costs, problem.n_off(reached), logs >= np.log(LEAST_FEASIBILITY)
             for origin, row, cost, n_off, is_feasible in zip(*(column.tolist() for column in columns), strict=True):

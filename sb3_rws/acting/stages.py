@@ -10,6 +10,8 @@ from .pipeline import Stage, Step
 from .planner import GraphPlanner
 
 HISTORY, SKILL = "observation_history", "planned_skill"
+#: A skill has stalled if nothing moves for so many times its usual approach. The actor then goes without one for a while.
+PATIENCE, BREAK = 1.75, 0.25
 
 
 @dataclass
@@ -69,6 +71,10 @@ class Skills(Stage):
             skill, targets[env] = planner.next_move(states[env], memory.goals[env])
             if skill != skills[env]:
                 skills[env], memory.played[env] = skill, memory.chunks.shape[1]
+        for env in np.flatnonzero(skills >= 0):
+            n_usual = planner.skills[int(skills[env])].n_approach_steps
+            if n_still[env] > planner.window + PATIENCE * n_usual:
+                skills[env], targets[env], n_still[env] = -1, memory.goals[env], planner.window - 1 - int(BREAK * n_usual)
         rows[SKILL] = (skills[:, None] == np.arange(len(planner.skills))).astype(np.float32)
         rows["desired_goal"] = targets.reshape(rows["desired_goal"].shape)
 

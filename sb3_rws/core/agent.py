@@ -32,7 +32,7 @@ from sb3_rws.core.description import description_of
 from sb3_rws.core.diagnostics import diagnostics
 from sb3_rws.core.fine_tuning import online_turns
 from sb3_rws.core.learner import Learner
-from sb3_rws.core.objects import for_skills, objects_in, stored
+from sb3_rws.core.objects import for_skills, objects_in, planner_in
 from sb3_rws.core.policy import GoalPolicy
 from sb3_rws.core.threads import threads_for
 from sb3_rws.data import DatasetError, GoalDataset
@@ -190,11 +190,12 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
 
     def _find_objects(self, statistics: DataStatistics | None) -> ObjectPlanner | None:
         self._has_sought_objects, seed = True, int(np.random.default_rng(self.seed).integers(2**31, size=2)[1])
-        planner = objects_in(self._checked_dataset(), statistics.unused_goal_columns if statistics else (), seed)
-        if planner is not None:
-            self._policy_settings["objects"] = stored(planner)
-            if self.verbose:
-                print(planner)
+        objects = objects_in(self._checked_dataset(), statistics.unused_goal_columns if statistics else (), seed)
+        if objects is None:
+            return None
+        self._policy_settings["objects"], planner = objects, planner_in(objects)
+        if self.verbose:
+            print(planner)
         return planner
 
     def _adapt(self, statistics: DataStatistics, objects: ObjectPlanner | None, given: list[str]) -> None:

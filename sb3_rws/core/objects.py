@@ -12,6 +12,7 @@ from sb3_rws.core.adapting import Choices, because
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.planning.feasibility import with_feasibility
+from sb3_rws.planning.skill_inputs import skill_inputs
 from sb3_rws.planning.skills import FIELDS, NoStructureError, planner_for
 
 LONGEST_CHUNK, CHUNKS_PER_SKILL = 5, 6
@@ -21,27 +22,24 @@ class NoObjectsWarning(UserWarning):
     """``planning="objects"`` found nothing to plan over."""
 
 
-def objects_in(dataset: GoalDataset, unused_goal_columns: Sequence[int], seed: int) -> ObjectPlanner | None:
-    """Return the planner over the dataset's objects, or warn and return None if it has none."""
+def objects_in(dataset: GoalDataset, unused_goal_columns: Sequence[int], seed: int) -> dict[str, Any] | None:
+    """Return the dataset's objects as plain data and arrays, which a model's file holds. If it has none, warn."""
     try:
         if any(is_picture(dataset[field]) for field in FIELDS):
             raise NoStructureError("parts are found among columns, and these observations or goals are pictures")
-        return with_feasibility(*planner_for(dataset, unused_goal_columns), seed)
+        planner, log = planner_for(dataset, unused_goal_columns)
     except NoStructureError as error:
         message = f"planning='objects' found no parts and skills in the data: {error}. The agent acts as without planning."
         warnings.warn(message, NoObjectsWarning, stacklevel=4)
         return None
-
-
-def stored(planner: ObjectPlanner) -> dict[str, Any]:
-    """Return the planner as plain data and arrays, which is how a model's file holds it."""
     arrays: dict[str, np.ndarray] = {}
-    return {"planner": to_json(planner, arrays), "arrays": arrays}
+    described = to_json(with_feasibility(planner, log, seed), arrays)
+    return {"planner": described, "arrays": arrays, "inputs": skill_inputs(planner, log, dataset)._asdict()}
 
 
-def restored(data: dict[str, Any]) -> ObjectPlanner:
-    """Return the planner that :func:`stored` was given."""
-    return from_json(data["planner"], data["arrays"])
+def planner_in(objects: dict[str, Any]) -> ObjectPlanner:
+    """Return the planner in what :func:`objects_in` gave."""
+    return from_json(objects["planner"], objects["arrays"])
 
 
 def for_skills(planner: ObjectPlanner, agent: Any) -> Choices:

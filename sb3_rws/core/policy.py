@@ -19,7 +19,7 @@ from sb3_rws.acting.guards import RangeGuard, with_guards
 from sb3_rws.acting.inputs import Arrays
 from sb3_rws.acting.pipeline import Pipeline, Stage, State
 from sb3_rws.aliases import NAMES, with_aliases
-from sb3_rws.core.objects import restored
+from sb3_rws.core.objects import planner_in
 from sb3_rws.envs.spaces import ActionSpace, inputs_for
 from sb3_rws.networks.actors import ACTORS, Actor
 from sb3_rws.networks.goal_critics import CRITICS, SubgoalCritic, on_sphere
@@ -29,7 +29,7 @@ from sb3_rws.networks.picture_encoder import PictureEncoder, picture_encoder_for
 from sb3_rws.planning.planner import Planner
 from sb3_rws.sampling.inputs import InputEncoder
 from sb3_rws.sampling.relative_actions import targets_from
-from sb3_rws.sampling.skills import SkillEncoder
+from sb3_rws.sampling.skills import SkillEncoder, SkillInputs
 
 CODE_SIZE = 10
 TorchNetwork = Callable[[TensorDict], Sequence[th.Tensor]]
@@ -124,8 +124,10 @@ class GoalPolicy(BasePolicy):
         if self.picture_encoder is not None:
             self.arguments |= {"picture_encoder": str(picture_encoder), "picture_config": self.picture_encoder.config}
         encoded_space = self.picture_encoder.feature_space if self.picture_encoder else observation_space
-        self.objects = restored(objects) if objects else None
-        encoder = InputEncoder if self.objects is None else partial(SkillEncoder, self.objects)
+        self.objects = planner_in(objects) if objects else None
+        encoder = (
+            partial(SkillEncoder, self.objects, SkillInputs(**objects["inputs"])) if objects and self.objects else InputEncoder
+        )
         self.encoder = encoder(encoded_space, goal_input, standardise_all=standardise_all, **features or {})
         self.actor = self._make_actor(ACTORS["categorical" if isinstance(action_space, spaces.Discrete) else actor_kind])
         layers = self.critic_arch, activation_fn, n_critics, critic_layer_norm

@@ -72,7 +72,10 @@ def glitches_in(dataset: EpisodeStore) -> Iterator[Glitch]:
             rows = np.flatnonzero(offsets > reach[column])
             # What stays out there, or gets there by degrees, has really moved.
             is_brief = not len(rows[GLITCH_ROWS:]) or (rows[GLITCH_ROWS:] - rows[:-GLITCH_ROWS] > GLITCH_ROWS).all()
-            if is_brief and 4 * len(rows) > (offsets > reach[column] / 5).sum():
+            # So has what most episodes show, and never quite alike, such as the speed of a button that is pressed.
+            is_usual = 2 * len(np.unique(dataset.episodes_of(field, rows))) > max(dataset.n_episodes, 20)
+            is_usual &= 2 * len(np.unique(values[rows, column])) > len(rows)
+            if is_brief and not is_usual and 4 * len(rows) > (offsets > reach[column] / 5).sum():
                 yield Glitch(field, int(column), rows, low[column], high[column])
 
 

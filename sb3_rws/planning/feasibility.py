@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import torch as th
-from scipy.optimize import linear_sum_assignment
+from scipy.linalg import block_diag
 from scipy.stats import mannwhitneyu
 
 from sb3_rws.acting.object_planner import ObjectPlanner
-from sb3_rws.acting.objects import Classifier, Skill
+from sb3_rws.acting.objects import Classifier
 from sb3_rws.networks.layers import mlp
+from sb3_rws.planning.alike import matching_columns, stand_ins
 from sb3_rws.planning.skills import Log, skills_of
 from sb3_rws.weightings.reachability import PU_COSTS, non_negative_pu_loss
 
@@ -17,94 +18,117 @@ from sb3_rws.weightings.reachability import PU_COSTS, non_negative_pu_loss
 PRIOR = 0.25
 #: Beyond this logit nothing is gained. Events that are logged far more often than made up would drive it up for ever.
 SURE = 3.0
-N_UNLABELED, BATCH, WIDTHS, SPARSITY = 20_000, 256, (32, 32), 3e-4
-TRIAL_STEPS, STEPS = 150, 1500
+N_UNLABELED, BATCH, WIDTHS, DECAY = 30_000, 256, (32, 32), 5e-4
+TRIAL_STEPS, STEPS = 100, 1200
 #: A skill has a condition if a classifier tells held-out events from made-up ones with this p-value.
 HELD_OUT, SIGNIFICANCE = 0.3, 2e-4
 #: The noise on the values in training, which keeps the classifier from learning the events by heart.
 BLUR = 0.1
 
+#: States before and after, each with all parts' values end to end.
+Changes = tuple[np.ndarray, np.ndarray]
+
 
 def with_feasibility(planner: ObjectPlanner, log: Log, seed: int) -> ObjectPlanner:
     """Return the planner with a classifier for each skill that has a condition."""
-    before, after = (np.hstack([part.scaled(states) for part in planner.parts]) for states in (log.before, log.after))
-    places = np.split(np.arange(before.shape[1]), np.cumsum([len(part.lasting) for part in planner.parts])[:-1])
-    numbers, rng, skills = skills_of(planner, log), np.random.default_rng(seed), []
     with th.random.fork_rng(devices=[]), th.enable_grad():
         th.default_generator.manual_seed(seed)
+        events, found = _Events(planner, log, np.random.default_rng(seed)), dict[int, Classifier | None]()
         for number, skill in enumerate(planner.skills):
-            own, events = (
-                np.concatenate([places[part] for part in skill.parts]),
-                rng.permutation(np.flatnonzero(numbers == number)),
-            )
-            untrained = Classifier(own, _pairs(planner, skill, places, after))
-            logged = before[events], np.where(np.isin(np.arange(before.shape[1]), own), after, before)[events]
-            made_up = _made_up(logged, own, before, None if skill.free_part is None else places[skill.free_part], rng)
-            positive, unlabeled = untrained.features(*logged), untrained.features(*made_up)
-            if skill.free_part is None:
-                n_held_out = round(HELD_OUT * len(events))
-                trial = _trained(untrained, positive[n_held_out:], unlabeled, TRIAL_STEPS)
-                scores = trial(*(rows[:n_held_out] for rows in logged)), trial(*(rows[:2000] for rows in made_up))
-                if mannwhitneyu(*scores, alternative="greater").pvalue > SIGNIFICANCE:
-                    skills.append(skill)
-                    continue
-            classifier = _trained(untrained, positive, unlabeled, STEPS)
-            skills.append(replace(skill, classifier=replace(classifier, usual=float(np.median(classifier(*logged))))))
-    return replace(planner, skills=skills)
+            if number not in found:
+                found |= {number: events.condition_of(number)} if skill.free_part is None else events.for_free_part(number)
+    return replace(planner, skills=[replace(skill, classifier=found[number]) for number, skill in enumerate(planner.skills)])
 
 
-def _made_up(
-    logged: tuple[np.ndarray, np.ndarray],
-    own: np.ndarray,
-    rests: np.ndarray,
-    free: np.ndarray | None,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Logged changes of the skill's parts in random states. A free part goes from where it is to any place it has been."""
-    states, events = rng.integers(len(rests), size=N_UNLABELED), rng.integers(len(logged[0]), size=N_UNLABELED)
-    before, after = rests[states], rests[states]
-    before[:, own], after[:, own] = (rows[events][:, own] for rows in logged)
-    if free is not None:
-        # Places that it comes to a few events later are the hard cases: on a cube that is not there yet, say.
-        others = np.where(rng.random(N_UNLABELED) < 0.25, states + rng.integers(2, 8, N_UNLABELED), rng.permutation(states))
-        before[:, free], after[:, free] = rests[states][:, free], rests[others % len(rests)][:, free]
+class _Events:
+    """A log's events, as the classifiers see them."""
+
+    def __init__(self, planner: ObjectPlanner, log: Log, rng: np.random.Generator) -> None:
+        self.planner, self.states, self.skills, self.rng = planner, log.after, skills_of(planner, log), rng
+        self.before, self.after = (
+            np.hstack([part.scaled(rows) for part in planner.parts]) for rows in (log.before, log.after)
+        )
+        self.all_places = np.arange(self.before.shape[1])
+        self.places = np.split(self.all_places, np.cumsum([len(part.lasting) for part in planner.parts])[:-1])
+
+    def own_places(self, number: int) -> np.ndarray:
+        return np.concatenate([self.places[part] for part in self.planner.skills[number].parts])
+
+    def logged(self, number: int) -> Changes:
+        rows = self.rng.permutation(np.flatnonzero(self.skills == number))
+        return self.before[rows], np.where(
+            np.isin(self.all_places, self.own_places(number)), self.after[rows], self.before[rows]
+        )
+
+    def made_up(self, number: int) -> Changes:
+        """The skill's logged changes in random states. A free part goes from where it is to any place that it has been."""
+        logged, own, free_part = self.logged(number), self.own_places(number), self.planner.skills[number].free_part
+        rows, events = (self.rng.integers(len(values), size=N_UNLABELED) for values in (self.before, logged[0]))
+        before, after = self.before[rows], self.before[rows]
+        before[:, own], after[:, own] = (values[events][:, own] for values in logged)
+        if free_part is None:
+            return before, after
+        # Where it comes a few events later is the hard case: on a cube that is not there yet, say.
+        is_soon, free = self.rng.random(N_UNLABELED) < 0.25, self.places[free_part]
+        others = np.where(is_soon, rows + self.rng.integers(2, 8, N_UNLABELED), self.rng.permutation(rows)) % len(self.before)
+        before[:, free], after[:, free] = self.before[rows][:, free], self.before[others][:, free]
         is_move = np.abs(after - before).max(axis=1) > 0.02
-        before, after = before[is_move], after[is_move]
-    return before, after
+        return before[is_move], after[is_move]
+
+    def condition_of(self, number: int) -> Classifier | None:
+        """The classifier of a skill whose outcomes are few, or None if the state makes no difference to it."""
+        untrained = Classifier(self.all_places, self.own_places(number), np.empty((2, 0), int), np.empty((0, 0)))
+        (before, after), made_up = self.logged(number), self.made_up(number)
+        n_held_out = round(HELD_OUT * len(before))
+        trial = _trained(untrained, (before[n_held_out:], after[n_held_out:]), made_up, TRIAL_STEPS)
+        scores = trial.logits(before[:n_held_out], after[:n_held_out]), trial.logits(*made_up)
+        has_condition = mannwhitneyu(*scores, alternative="greater").pvalue < SIGNIFICANCE
+        return _trained(untrained, (before, after), made_up, STEPS) if has_condition else None
+
+    def for_free_part(self, number: int) -> dict[int, Classifier | None]:
+        """One classifier for this skill and for those that move a part like its own, so that each learns from all."""
+        skills, part = self.planner.skills, int(self.planner.skills[number].free_part or 0)
+        alone = {skill.free_part: at for at, skill in enumerate(skills) if len(skill.parts) == 1}
+        alike = stand_ins(self.planner.parts, part, self.states) if len(skills[number].parts) == 1 else {}
+        slots = {number: self.places[part]} | {
+            alone[one]: self.places[one][order] for one, order in alike.items() if one in alone
+        }
+
+        def order_for(mover: int) -> np.ndarray:
+            """Puts the mover in this skill's place, and shuffles the others."""
+            order, others = self.all_places.copy(), self.rng.permutation([one for one in slots if one != mover])
+            order[np.concatenate(list(slots.values()))] = np.concatenate([slots[one] for one in (mover, *others)])
+            return order
+
+        examples = []
+        for draw in (self.logged, self.made_up):
+            changes = [np.stack(draw(mover))[:, :, order_for(mover)] for mover in slots for _ in range(min(len(slots), 4))]
+            examples.append(tuple(np.concatenate(changes, axis=1)))
+        trained = _trained(Classifier(self.all_places, self.own_places(number), *self._pairs(part)), *examples, STEPS)
+        return {mover: replace(trained, order=order_for(mover)) for mover in slots}
+
+    def _pairs(self, part: int) -> tuple[np.ndarray, np.ndarray]:
+        """All of another part's pairs are a group, which tells a collision. So are all but one, which tells a stack."""
+        pairs, groups = [np.empty((2, 0), int)], [np.empty((0, 0))]
+        for number, other in enumerate(self.planner.parts):
+            if number != part and other.is_continuous:
+                own, theirs = matching_columns(self.planner.parts[part], other, self.states)
+                pairs.append(np.stack([self.places[part][own], self.places[number][theirs]]))
+                groups.append(1 - np.eye(len(own), len(own) + 1))
+        return np.hstack(pairs), block_diag(*groups)
 
 
-def _pairs(planner: ObjectPlanner, skill: Skill, places: list[np.ndarray], rests: np.ndarray) -> np.ndarray:
-    """The free part's columns, each with the column of every other continuous part that seems to measure the same."""
-    pairs = [np.empty((2, 0), int)]
-    for number, other in enumerate(planner.parts):
-        if skill.free_part in (None, number) or not other.is_continuous:
-            continue
-        part, own, theirs = planner.parts[skill.free_part], places[skill.free_part], places[number]
-        # Such columns have the same range if they have the same units. In any units, they are often equal, as in a stack.
-        ends = [np.stack([one.low, one.low + one.extent]) for one in (part, other)]
-        mismatch = np.abs(ends[0][:, :, None] - ends[1][:, None]).max(axis=0) / np.maximum.outer(part.extent, other.extent)
-        equal, by_chance = (
-            (np.abs(rests[:, own, None] - np.roll(rests, shift, axis=0)[:, None, theirs]) < 0.04).mean(axis=0)
-            for shift in (0, len(rests) // 2)
-        )
-        rows, columns = linear_sum_assignment(
-            np.log((equal + 0.01) / (by_chance + 0.01)) + 0.3 * (mismatch < 0.2), maximize=True
-        )
-        pairs.append(np.stack([own[rows], theirs[columns]]))
-    return np.hstack(pairs)
-
-
-def _trained(classifier: Classifier, positive: np.ndarray, unlabeled: np.ndarray, n_steps: int) -> Classifier:
-    network = mlp(positive.shape[1], WIDTHS, 1)
-    optimizer = th.optim.Adam(network.parameters(), fused=True)
-    sets, is_positive = (th.as_tensor(positive), th.as_tensor(unlabeled)), (th.arange(2 * BATCH) < BATCH)[:, None]
-    blur = BLUR * (th.arange(positive.shape[1]) < positive.shape[1] - 2 * classifier.pairs.shape[1])
+def _trained(classifier: Classifier, logged: Changes, made_up: Changes, n_steps: int) -> Classifier:
+    positive, unlabeled = (th.as_tensor(classifier.features(*changes)) for changes in (logged, made_up))
+    network, is_positive = mlp(positive.shape[1], WIDTHS, 1), (th.arange(2 * BATCH) < BATCH)[:, None]
+    optimizer = th.optim.Adam(network.parameters(), weight_decay=DECAY, fused=True)
+    blur = BLUR * (th.arange(positive.shape[1]) < positive.shape[1] - 2 * classifier.groups.shape[1])
     for step in range(n_steps):
         optimizer.param_groups[0]["lr"] = 1e-2 * (1 - step / n_steps)
-        rows = th.cat([one[th.randint(len(one), (BATCH,))] for one in sets])
+        rows = th.cat([one[th.randint(len(one), (BATCH,))] for one in (positive, unlabeled)])
         logits = network(rows + blur * th.randn_like(rows)).clamp(max=SURE)
-        loss = non_negative_pu_loss(logits, is_positive, ~is_positive, PRIOR, PU_COSTS["log"])
         optimizer.zero_grad()
-        (loss + SPARSITY * network.get_parameter("0.weight").abs().sum()).backward()
+        non_negative_pu_loss(logits, is_positive, ~is_positive, PRIOR, PU_COSTS["log"]).backward()
         optimizer.step()
-    return replace(classifier, layers=[weights.detach().numpy().T.copy() for weights in network.parameters()])
+    classifier = replace(classifier, layers=[weights.detach().numpy().T.copy() for weights in network.parameters()])
+    return replace(classifier, usual=float(np.median(classifier(*logged))))

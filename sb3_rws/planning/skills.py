@@ -11,6 +11,7 @@ import numpy as np
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.objects import Effect, Part, Skill
 from sb3_rws.data import GoalDataset
+from sb3_rws.planning.alike import on_common_scales
 from sb3_rws.sampling.lasting import LeastMoves, States, events_in
 from sb3_rws.sampling.parts import RADII, PartColumns, densest, extent_of, levels_of, parts_in
 from sb3_rws.sampling.skills import LeadUps
@@ -75,7 +76,7 @@ def planner_for(dataset: GoalDataset, unused_goal_columns: Sequence[int] = ()) -
     log = log_of(dataset, np.concatenate([part.columns for part in found.parts]), found.least, found.window)
     in_goal = np.setdiff1d(np.arange(n_observed, len(found.least.single)), n_observed + np.array(unused_goal_columns, int))
     parts = [part for one in found.parts if (part := _part(one, in_goal, log, found.least.single)) is not None]
-    skills = _skills(parts, log) if parts else []
+    skills = _skills(parts := on_common_scales(parts, log.after), log) if parts else []
     if not any(parts[part].has_goal for skill in skills for part in skill.parts):
         raise NoStructureError(f"no part of the goal is moved in the same way in {FEWEST_EVENTS} events or more")
     names = [name for field in FIELDS for name in _names(dataset, field)]
@@ -129,15 +130,13 @@ def _skills(parts: list[Part], log: Log) -> list[Skill]:
         own = Log._make(column[[one == moved for one in changes]] for column in log)
         commoner = [set(skill.parts.tolist()) for skill in skills if n_events < ACCIDENT * skill.n_events]
         is_two_at_once = any(one ^ other <= set(moved) <= one | other for one, other in combinations(commoner, 2))
-        continuous, n_steps = (
-            [part for part in moved if parts[part].is_continuous],
-            float(np.median(own.ends - own.approaches)),
-        )
+        continuous = [part for part in moved if parts[part].is_continuous]
+        n_steps = [float(np.median(rows - own.approaches)) for rows in (own.ends, own.starts)]
         if continuous and len(continuous) < len(moved) and (carried := _carrying(parts, moved, own)) is not None:
-            skills.append(Skill(np.array(moved), None, [carried], n_events, n_steps))
+            skills.append(Skill(np.array(moved), None, [carried], n_events, n_steps[0], n_steps[1]))
         elif len(continuous) <= 1 and not is_two_at_once and not (continuous and any(one < set(moved) for one in commoner)):
             effects = _effects(parts, [part for part in moved if part not in continuous], own)
-            skills.append(Skill(np.array(moved), next(iter(continuous), None), effects, n_events, n_steps))
+            skills.append(Skill(np.array(moved), next(iter(continuous), None), effects, n_events, n_steps[0], n_steps[1]))
     return sorted(skills, key=lambda skill: skill.parts.tolist())
 
 
@@ -194,4 +193,5 @@ def lead_ups_in(dataset: GoalDataset, planner: ObjectPlanner) -> LeadUps:
     skills, lengths = skills_of(planner, log), log.starts - log.approaches
     for is_own in (skills == number for number in np.unique(skills)):
         lengths[is_own] = lengths[is_own].clip(max=int(np.quantile(lengths[is_own], USUAL_APPROACHES)))
-    return LeadUps((log.starts - lengths)[skills >= 0], log.ends[skills >= 0], skills[skills >= 0], len(planner.skills))
+    starts, ends, skills = np.stack([log.starts - lengths, log.ends, skills])[:, skills >= 0]
+    return LeadUps(starts, ends, skills, len(planner.skills))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
+from scipy.spatial import KDTree
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.sampling.lasting import (
@@ -175,6 +176,12 @@ def _described(columns: np.ndarray, lasting: np.ndarray, states: States, events:
     moves, leaps = (np.abs(one - before).mean(axis=0) for one in (after, np.random.default_rng(0).permutation(after)))
     freedom = moves / leaps.clip(min=1e-30)
     is_set = freedom >= SET_BY_A_MOVE * min(freedom.max(), 1)
+    if not is_set.all() and len(after) > 2:
+        # What follows from nudged columns is nudged too, however it jumps: a yaw follows from a quaternion.
+        nudged = after[:, ~is_set] / extent[~is_set]
+        neighbours = KDTree(nudged).query(nudged, k=[2])[1][:, 0]
+        is_own = is_set & (np.abs(after[neighbours] - after).mean(axis=0) > 0.6 * leaps)
+        is_set = is_own if is_own.any() else is_set
     return PartColumns(columns, lasting[is_set], lasting[~is_set])
 
 

@@ -1,5 +1,6 @@
 """The names of OGBench's state-based datasets, with the time limits and the sizes that it publishes."""
 
+import math
 import re
 from dataclasses import dataclass
 
@@ -24,7 +25,9 @@ _ENVS: dict[str, tuple[int, tuple[str, ...]]] = {
     **{f"puzzle-{size}": (1000, _ARM_KINDS) for size in ("4x5", "4x6")},
 }
 _LARGER_DATASETS = {"cube-triple": 3000, "cube-quadruple": 5000, "puzzle-4x5": 3000, "puzzle-4x6": 5000}
-_ARM_COLUMNS, _COLUMNS_PER_CUBE = 19, 9
+_ARM_COLUMNS, _COLUMNS_PER_CUBE, _COLUMNS_PER_BUTTON = 19, 9, 4
+# The cube's position, the two buttons' states, and the drawer's and the window's positions.
+_SCENE_GOAL = 19, 20, 21, 29, 33, 36, 38
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,8 @@ class Benchmark:
     """
     :param world: The env, such as ``"pointmaze-giant"``.
     :param kind: How its data was collected, such as ``"stitch"``.
-    :param positions_only: The goal is where the cubes are, and not the whole state. OGBench calls this ``oraclerep``.
+    :param positions_only: The goal is the objects' positions and the buttons' states, and not the whole state.
+        OGBench calls this ``oraclerep``.
     """
 
     world: str
@@ -72,6 +76,11 @@ class Benchmark:
         """The part of a state that a goal states."""
         if not self.positions_only:
             return slice(None)
+        if self.family == "scene":
+            return list(_SCENE_GOAL)
+        if self.family == "puzzle":  # a button's state is the second column of its one-hot code
+            n_buttons = math.prod(map(int, self.world.removeprefix("puzzle-").split("x")))
+            return [_ARM_COLUMNS + _COLUMNS_PER_BUTTON * button + 1 for button in range(n_buttons)]
         return [_ARM_COLUMNS + _COLUMNS_PER_CUBE * cube + axis for cube in range(self.n_cubes) for axis in range(3)]
 
     @property
@@ -91,7 +100,7 @@ BENCHMARKS = {
     benchmark.env_id: benchmark
     for world, (_, kinds) in _ENVS.items()
     for kind in kinds
-    for benchmark in [Benchmark(world, kind), *[Benchmark(world, kind, positions_only=True)] * world.startswith("cube")]
+    for benchmark in [Benchmark(world, kind), *[Benchmark(world, kind, positions_only=True)] * (kind in _ARM_KINDS)]
 }
 
 

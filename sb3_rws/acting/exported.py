@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from . import actions, guards, inputs, object_planner, objects, pipeline, planner, stages
+from . import actions, guards, inputs, object_planner, objects, pipeline, planner, skills, stages
 
 VERSION = 1
 SETTINGS, ARRAYS = "policy.json", "arrays.npz"
 CLASSES = {
     name: kind
-    for module in (actions, guards, inputs, object_planner, objects, pipeline, planner, stages)
+    for module in (actions, guards, inputs, object_planner, objects, pipeline, planner, skills, stages)
     for name, kind in vars(module).items()
     if is_dataclass(kind)
 }

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+#: A skill has stalled if nothing moves for so many times its usual approach. It is then left for this share of that time.
+PATIENCE, BREAK = 1.75, 0.25
 #: Two values this far apart count as close by 1 / e.
 CLOSE = 0.1
 
@@ -109,6 +111,7 @@ class Skill:
     :param n_steps: How long it usually takes, the approach included.
     :param n_approach_steps: How long the approach usually takes.
     :param classifier: None if it is always feasible.
+    :param release: The mean action after its events, by which the robot lets go of the free part.
     """
 
     parts: np.ndarray
@@ -118,3 +121,4 @@ class Skill:
     n_steps: float
     n_approach_steps: float
     classifier: Classifier | None = None
+    release: np.ndarray | None = None

@@ -5,13 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .object_planner import ObjectPlanner
 from .pipeline import Stage, Step
 from .planner import GraphPlanner
 
-HISTORY, SKILL = "observation_history", "planned_skill"
-#: A skill has stalled if nothing moves for so many times its usual approach. The actor then goes without one for a while.
-PATIENCE, BREAK = 1.75, 0.25
+HISTORY = "observation_history"
 
 
 @dataclass
@@ -51,32 +48,6 @@ class Waypoints(Stage):
         progress = [None] * len(goals) if step.is_stateless else step.memory.progress
         waypoints = list(map(self.planner.waypoint, achieved, desired, progress))
         step.observation["desired_goal"] = np.array(waypoints, np.float32).reshape(goals.shape)
-
-
-@dataclass
-class Skills(Stage):
-    """Adds the next skill, and replaces the goal by its target. It plans again whenever the parts have come to rest."""
-
-    planner: ObjectPlanner
-    needs_memory = True
-
-    def __call__(self, step: Step) -> None:
-        planner, memory, rows = self.planner, step.memory, step.observation
-        states = np.hstack([rows[key].reshape(len(memory.goals), -1) for key in ("observation", "achieved_goal")])
-        (skills, n_still), (targets, rests) = memory.progress.T, np.hsplit(memory.targets, [memory.goals.shape[1]])
-        is_new, now = np.isinf(skills), states[:, planner.columns]
-        has_moved = (np.abs(now - rests) > planner.least_moves.max(axis=0)[planner.columns]).any(axis=1) | is_new
-        rests[has_moved], n_still[:] = now[has_moved], np.where(is_new, planner.window, ~has_moved * (n_still + 1))
-        for env in np.flatnonzero(n_still == planner.window):
-            skill, targets[env] = planner.next_move(states[env], memory.goals[env])
-            if skill != skills[env]:
-                skills[env], memory.played[env] = skill, memory.chunks.shape[1]
-        for env in np.flatnonzero(skills >= 0):
-            n_usual = planner.skills[int(skills[env])].n_approach_steps
-            if n_still[env] > planner.window + PATIENCE * n_usual:
-                skills[env], targets[env], n_still[env] = -1, memory.goals[env], planner.window - 1 - int(BREAK * n_usual)
-        rows[SKILL] = (skills[:, None] == np.arange(len(planner.skills))).astype(np.float32)
-        rows["desired_goal"] = targets.reshape(rows["desired_goal"].shape)
 
 
 @dataclass

@@ -11,9 +11,10 @@ from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.core.adapting import Choices, because
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.pictures import is_picture
+from sb3_rws.planning.event_log import FIELDS
 from sb3_rws.planning.feasibility import with_feasibility
 from sb3_rws.planning.skill_inputs import skill_inputs
-from sb3_rws.planning.skills import FIELDS, NoStructureError, planner_for
+from sb3_rws.planning.skills import NoStructureError, planner_for
 
 LONGEST_CHUNK, CHUNKS_PER_SKILL = 5, 6
 
@@ -34,7 +35,7 @@ def objects_in(dataset: GoalDataset, unused_goal_columns: Sequence[int], seed: i
         return None
     arrays: dict[str, np.ndarray] = {}
     described = to_json(with_feasibility(planner, log, seed), arrays)
-    return {"planner": described, "arrays": arrays, "inputs": skill_inputs(planner, log, dataset)._asdict()}
+    return {"planner": described, "arrays": arrays, "inputs": skill_inputs(planner, log)._asdict()}
 
 
 def planner_in(objects: dict[str, Any]) -> ObjectPlanner:
@@ -56,6 +57,7 @@ def for_skills(planner: ObjectPlanner, agent: Any) -> Choices:
             cloning_loss="l1",
         )
         | because("one actor learns every skill", net_arch={"pi": [256] * 3, "qf": [256] * 2}, goal_input="difference")
+        | because("a skill is precise, and its goal says where to go", state_noise=0.0, history=0)
         | because("columns may be in any units", standardise_all=True)
         | because("a skill's goal is where its event ends", agent.hindsight_share == 1, hindsight_share=1.0, logged_share=0.0)
         | because("a skill sees too little to learn the log by heart", optimizer_kwargs={"weight_decay": 0.0})

@@ -17,7 +17,9 @@ from sb3_rws.acting import stages
 from sb3_rws.acting.actions import ActionDecoder, ChunkPlayer, LeadLimit
 from sb3_rws.acting.guards import RangeGuard, with_guards
 from sb3_rws.acting.inputs import Arrays
+from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.pipeline import Pipeline, Stage, State
+from sb3_rws.acting.skills import Release, Skills
 from sb3_rws.aliases import NAMES, with_aliases
 from sb3_rws.core.objects import planner_in
 from sb3_rws.envs.spaces import ActionSpace, inputs_for
@@ -192,6 +194,7 @@ class GoalPolicy(BasePolicy):
                 stages.Actor(chunk_shape, n_played),
                 self.decoder(),
                 ChunkPlayer(n_played),
+                Release([skill.release for skill in objects.skills]) if (objects := self._objects_in_use()) else None,
                 LeadLimit(targets_from(targets), np.array(targets["max_leads"])) if targets else None,
             ]
             guarded = with_guards(
@@ -211,9 +214,12 @@ class GoalPolicy(BasePolicy):
             return ActionDecoder(space.low, space.high)
         return ActionDecoder(space.low, space.high, targets_from(acting["targets"]), np.array(acting["targets"]["scales"]))
 
+    def _objects_in_use(self) -> ObjectPlanner | None:
+        return self.objects if self.acting.get("uses_skills", True) else None
+
     def _goal_stages(self) -> list[Stage]:
-        if self.objects is not None and self.acting.get("uses_skills", True):
-            return [stages.Skills(self.objects)]
+        if (objects := self._objects_in_use()) is not None:
+            return [Skills(objects)]
         return [] if self.planner is None else [stages.Waypoints(self.planner)]
 
     def networks(self, deterministic: bool = True) -> dict[str, TorchNetwork]:

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from sb3_rws.acting.objects import Part
+from sb3_rws.planning.event_log import Log
 
 #: Two columns are alike if their sorted values differ by this share of their range on average.
 ALIKE = 0.07
-#: Two values that differ by this share of their range are equal.
-EQUAL = 0.04
 
 
 def _unlikeness(values: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -23,24 +22,35 @@ def _have_same_units(part: Part, other: Part, states: np.ndarray) -> np.ndarray:
     return _unlikeness(states[:, part.lasting], states[:, other.lasting]) < ALIKE * np.maximum.outer(part.extent, other.extent)
 
 
-def matching_columns(part: Part, other: Part, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return pairs of their lasting columns. In any units, such columns are equal more often than by chance, as in a stack."""
-    values, others = part.scaled(states), other.scaled(states)
-    equal, by_chance = (
-        (np.abs(values[:, :, None] - np.roll(others, shift, axis=0)[:, None]) < EQUAL).mean(axis=0)
-        for shift in (0, len(states) // 2)
+def correlations(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the correlation of each column of the one with each of the other. A constant column has 0."""
+    one, other = (
+        (rows - rows.mean(axis=0)) / rows.std(axis=0).clip(min=1e-30) for rows in (values.astype(float), others.astype(float))
     )
-    scores = np.log((equal + 0.01) / (by_chance + 0.01)) - _unlikeness(values, others) + _have_same_units(part, other, states)
-    return linear_sum_assignment(scores, maximize=True)
+    return one.T @ other / len(one)
 
 
-def on_common_scales(parts: Sequence[Part], states: np.ndarray) -> list[Part]:
+def matching_columns(part: Part, other: Part, log: Log) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs of their lasting columns. In any units, such columns go with the same of the robot's while they move."""
+    rest, profiles = np.setdiff1d(np.arange(log.during.shape[1]), np.append(part.columns, other.columns)), []
+    for one in (part, other):
+        during = log.during[np.abs(one.scaled(log.after) - one.scaled(log.before)).max(axis=1) > ALIKE]
+        profiles.append(
+            correlations(during[:, one.lasting], during[:, rest]) if len(during) else np.zeros((len(one.lasting), len(rest)))
+        )
+    costs = np.abs(profiles[0][:, None] - profiles[1]).max(axis=2, initial=0) + _unlikeness(
+        part.scaled(log.after), other.scaled(log.after)
+    )
+    return linear_sum_assignment(costs - 0.2 * _have_same_units(part, other, log.after))
+
+
+def on_common_scales(parts: Sequence[Part], log: Log) -> list[Part]:
     """Return the parts, with continuous ones scaled as the first one that has the same units."""
     scaled: list[Part] = []
     for part in parts:
         for first in (one for one in scaled if one.is_continuous and part.is_continuous):
-            own, theirs = matching_columns(part, first, states)
-            if len(own) == len(part.lasting) and _have_same_units(part, first, states)[own, theirs].all():
+            own, theirs = matching_columns(part, first, log)
+            if len(own) == len(part.lasting) and _have_same_units(part, first, log.after)[own, theirs].all():
                 low, extent = first.low[theirs], first.extent[theirs]
                 values = {
                     name: (getattr(part, name) * part.extent + part.low - low) / extent
@@ -52,13 +62,13 @@ def on_common_scales(parts: Sequence[Part], states: np.ndarray) -> list[Part]:
     return scaled
 
 
-def stand_ins(parts: Sequence[Part], number: int, states: np.ndarray) -> dict[int, np.ndarray]:
+def stand_ins(parts: Sequence[Part], number: int, log: Log) -> dict[int, np.ndarray]:
     """Return the parts that rest where this one does, itself included, each with its columns in this one's order."""
     part, found = parts[number], {}
     for at, other in enumerate(parts):
         if other.is_continuous and len(other.lasting) == len(part.lasting):
-            own, theirs = matching_columns(part, other, states)
-            if at == number or (_unlikeness(part.scaled(states), other.scaled(states))[own, theirs] < ALIKE).all():
+            own, theirs = matching_columns(part, other, log)
+            if at == number or (_unlikeness(part.scaled(log.after), other.scaled(log.after))[own, theirs] < ALIKE).all():
                 found[at] = own if at == number else theirs
     return found
 
@@ -76,7 +86,7 @@ def all_matching_columns(
     values = [states[:, one.columns].astype(float) for one in (part, other)]
     means, spreads = [one.mean(axis=0) for one in values], [one.std(axis=0).clip(min=1e-30) for one in values]
     standard = [(one - mean) / spread for one, mean, spread in zip(values, means, spreads, strict=True)]
-    own, theirs = (one.T @ one / len(one) for one in standard)
+    own, theirs = (correlations(one, one) for one in values)
     has_same_units = _unlikeness(*values) < 4 * ALIKE * np.maximum.outer(*spreads)
     costs = 0.1 * (_unlikeness(*standard) - has_same_units) + 100 * np.not_equal.outer(
         part.columns < n_observed, other.columns < n_observed

@@ -11,7 +11,8 @@ from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.objects import Classifier
 from sb3_rws.networks.layers import mlp
 from sb3_rws.planning.alike import matching_columns, stand_ins
-from sb3_rws.planning.skills import Log, skills_of
+from sb3_rws.planning.event_log import Log
+from sb3_rws.planning.skills import skills_of
 from sb3_rws.weightings.reachability import PU_COSTS, non_negative_pu_loss
 
 #: At least this share of the made-up events is taken to be feasible. Too high a prior would make all of them seem so.
@@ -21,7 +22,7 @@ SURE = 3.0
 N_UNLABELED, BATCH, WIDTHS, DECAY = 30_000, 256, (32, 32), 5e-4
 TRIAL_STEPS, STEPS = 100, 1200
 #: A skill has a condition if a classifier tells held-out events from made-up ones with this p-value.
-HELD_OUT, SIGNIFICANCE = 0.3, 2e-4
+HELD_OUT, SIGNIFICANCE, N_COMPARED = 0.3, 1e-4, 5000
 #: The noise on the values in training, which keeps the classifier from learning the events by heart.
 BLUR = 0.1
 
@@ -44,7 +45,7 @@ class _Events:
     """A log's events, as the classifiers see them."""
 
     def __init__(self, planner: ObjectPlanner, log: Log, rng: np.random.Generator) -> None:
-        self.planner, self.states, self.skills, self.rng = planner, log.after, skills_of(planner, log), rng
+        self.planner, self.log, self.skills, self.rng = planner, log, skills_of(planner, log), rng
         self.before, self.after = (
             np.hstack([part.scaled(rows) for part in planner.parts]) for rows in (log.before, log.after)
         )
@@ -82,14 +83,16 @@ class _Events:
         n_held_out = round(HELD_OUT * len(before))
         trial = _trained(untrained, (before[n_held_out:], after[n_held_out:]), made_up, TRIAL_STEPS)
         scores = trial.logits(before[:n_held_out], after[:n_held_out]), trial.logits(*made_up)
-        has_condition = mannwhitneyu(*scores, alternative="greater").pvalue < SIGNIFICANCE
+        # The trial finds a condition of any form, and a look at each column finds a simple one in fewer events.
+        by_column = mannwhitneyu(before.round(1), made_up[0][:N_COMPARED].round(1)).pvalue * before.shape[1]
+        has_condition = min(mannwhitneyu(*scores, alternative="greater").pvalue, np.nanmin(by_column)) < SIGNIFICANCE
         return _trained(untrained, (before, after), made_up, STEPS) if has_condition else None
 
     def for_free_part(self, number: int) -> dict[int, Classifier | None]:
         """One classifier for this skill and for those that move a part like its own, so that each learns from all."""
         skills, part = self.planner.skills, int(self.planner.skills[number].free_part or 0)
         alone = {skill.free_part: at for at, skill in enumerate(skills) if len(skill.parts) == 1}
-        alike = stand_ins(self.planner.parts, part, self.states) if len(skills[number].parts) == 1 else {}
+        alike = stand_ins(self.planner.parts, part, self.log) if len(skills[number].parts) == 1 else {}
         slots = {number: self.places[part]} | {
             alone[one]: self.places[one][order] for one, order in alike.items() if one in alone
         }
@@ -112,7 +115,7 @@ class _Events:
         pairs, groups = [np.empty((2, 0), int)], [np.empty((0, 0))]
         for number, other in enumerate(self.planner.parts):
             if number != part and other.is_continuous:
-                own, theirs = matching_columns(self.planner.parts[part], other, self.states)
+                own, theirs = matching_columns(self.planner.parts[part], other, self.log)
                 pairs.append(np.stack([self.places[part][own], self.places[number][theirs]]))
                 groups.append(1 - np.eye(len(own), len(own) + 1))
         return np.hstack(pairs), block_diag(*groups)

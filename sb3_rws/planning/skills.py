@@ -1,23 +1,21 @@
 """Finds the skills in a log, and what each does to the parts."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
 from sb3_rws.acting.object_planner import ObjectPlanner
-from sb3_rws.acting.objects import Effect, Part, Skill
+from sb3_rws.acting.objects import BREAK, Effect, Part, Skill
 from sb3_rws.data import GoalDataset
 from sb3_rws.planning.alike import on_common_scales
-from sb3_rws.sampling.lasting import LeastMoves, States, events_in
+from sb3_rws.planning.event_log import FIELDS, Log, log_of
+from sb3_rws.sampling.lasting import LeastMoves
 from sb3_rws.sampling.parts import RADII, PartColumns, densest, extent_of, levels_of, parts_in
 from sb3_rws.sampling.skills import LeadUps
 
-FIELDS = "observation", "achieved_goal"
-ROWS_AT_ONCE = 100_000
 #: A continuous part has changed if it ends this share of its range from where it began.
 CHANGED = 0.05
 #: A skill has at least so many events, and this share of a typical skill's.
@@ -33,41 +31,6 @@ class NoStructureError(ValueError):
     """The log has no objects to plan over. The message says what is missing."""
 
 
-class Log(NamedTuple):
-    """
-    A dataset's events, as rows of its states.
-
-    :param approaches: Where the event before each ended, or its episode began.
-    :param before: The state at each event's start.
-    :param after: The state at its end.
-    """
-
-    approaches: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
-
-
-def log_of(dataset: GoalDataset, columns: np.ndarray, least: LeastMoves, window: int) -> Log:
-    """Return the events in which ``columns`` move."""
-    pieces = []
-    for first_row, states in _in_pieces(dataset):
-        starts, ends = events_in(states.only(columns), least.only(columns), window)
-        approaches = np.maximum(np.append(0, ends[:-1]), np.searchsorted(states.last, states.last[starts]))[: len(starts)]
-        pieces.append(
-            (approaches + first_row, starts + first_row, ends + first_row, states.values[starts], states.values[ends])
-        )
-    return Log._make(map(np.concatenate, zip(*pieces, strict=True)))
-
-
-def _in_pieces(dataset: GoalDataset) -> Iterator[tuple[int, States]]:
-    firsts = np.append(0, np.cumsum(dataset.lengths + 1))
-    _, cuts = np.unique(firsts[:-1] // ROWS_AT_ONCE, return_index=True)
-    for start, stop in zip(cuts, [*cuts[1:], dataset.n_episodes], strict=True):
-        yield firsts[start], States.of(dataset, FIELDS, slice(start, stop))
-
-
 def planner_for(dataset: GoalDataset, unused_goal_columns: Sequence[int] = ()) -> tuple[ObjectPlanner, Log]:
     """Return a planner that takes every skill to be feasible, and the events that it was made from."""
     found, n_observed = parts_in(dataset, FIELDS), dataset["observation"][0].size
@@ -76,12 +39,26 @@ def planner_for(dataset: GoalDataset, unused_goal_columns: Sequence[int] = ()) -
     log = log_of(dataset, np.concatenate([part.columns for part in found.parts]), found.least, found.window)
     in_goal = np.setdiff1d(np.arange(n_observed, len(found.least.single)), n_observed + np.array(unused_goal_columns, int))
     parts = [part for one in found.parts if (part := _part(one, in_goal, log, found.least.single)) is not None]
-    skills = _skills(parts := on_common_scales(parts, log.after), log) if parts else []
+    skills = _skills(parts := on_common_scales(parts, log), log) if parts else []
     if not any(parts[part].has_goal for skill in skills for part in skill.parts):
         raise NoStructureError(f"no part of the goal is moved in the same way in {FEWEST_EVENTS} events or more")
     names = [name for field in FIELDS for name in _names(dataset, field)]
     planner = ObjectPlanner(parts, skills, names, n_observed, np.array(found.least), found.window)
+    for number, skill in enumerate(skills):
+        if skill.free_part is not None and dataset["action"].dtype.kind == "f":
+            skill.release = _mean_action(
+                dataset,
+                (log.ends - found.window).clip(min=log.starts)[skills_of(planner, log) == number],
+                1 + int(BREAK * skill.n_approach_steps),
+            )
     return planner, log
+
+
+def _mean_action(dataset: GoalDataset, states: np.ndarray, n_steps: int) -> np.ndarray:
+    """Over so many steps from each of the states."""
+    episodes = dataset.episodes_of("observation", states)
+    lasts = (dataset.starts + dataset.lengths - 1)[episodes]
+    return dataset["action"][np.minimum((states - episodes)[:, None] + np.arange(n_steps), lasts[:, None])].mean(axis=(0, 1))
 
 
 def _names(dataset: GoalDataset, field: str) -> list[str]:

@@ -126,8 +126,12 @@ def _follow_the_actions(states: States, actions: np.ndarray, rows: np.ndarray, l
     changes = states.values[rows + RESPONSE_STEPS] - states.values[rows]
     moves = np.sign(changes) * (np.abs(changes) > least)
     is_own = (np.abs(strong.T @ moves) / np.abs(strong).sum(axis=0).clip(min=20)[:, None]).max(axis=0) > OBEYS
-    for column, is_still in enumerate(moves.T == 0):
-        is_own[column] |= _explained(states.values[rows[is_still] + 1, column].astype(float), history[is_still]) > EXPLAINED
+    is_at_rest = (moves == 0) & (np.abs(states.values[rows + LAGS[0]] - states.values[rows]) <= least)
+    for column, is_still in enumerate(is_at_rest.T):
+        values = states.values[rows + 1, column].astype(float)
+        # A cube's height differs at rest only in the odd pause in the air.
+        if is_still.any() and values[is_still].var() > values.var() / 4:
+            is_own[column] |= _explained(values[is_still], history[is_still]) > EXPLAINED
     return is_own
 
 

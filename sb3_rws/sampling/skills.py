@@ -7,13 +7,13 @@ import torch as th
 from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.acting.object_planner import ObjectPlanner
-from sb3_rws.acting.stages import HISTORY, SKILL
+from sb3_rws.acting.skills import SKILL
+from sb3_rws.acting.stages import HISTORY
 from sb3_rws.sampling.inputs import InputEncoder
 
 KEYS, ADDED = ("observation", "achieved_goal", "desired_goal"), "skill_inputs"
 #: The actor sees each offset closely, and from afar.
 OFFSET_SCALES = 3, 15
-SKILL_SCALE = 2.0
 
 
 class LeadUps(NamedTuple):
@@ -67,6 +67,7 @@ class SkillEncoder(InputEncoder):
 
     # Each has a row for no skill, and then one for each skill.
     shown: th.Tensor
+    codes: th.Tensor
     orders: th.Tensor
     gains: th.Tensor
     shifts: th.Tensor
@@ -75,7 +76,7 @@ class SkillEncoder(InputEncoder):
     def __init__(self, planner: ObjectPlanner, inputs: SkillInputs, *args: Any, **kwargs: Any) -> None:
         self.n_skills, self.n_observed = len(planner.skills), planner.n_observed
         self.n_added = self.n_skills + len(OFFSET_SCALES) * inputs.offsets.shape[1]
-        self.rearranges = bool((inputs.seen_as != np.arange(self.n_skills)).any())
+        self.rearranges = bool((inputs.orders != np.arange(len(planner.names))).any())
         super().__init__(*args, **kwargs)
         n_columns, n_goal = len(planner.names), self.sizes["desired_goal"]
         for name, plain, moved in (
@@ -89,12 +90,14 @@ class SkillEncoder(InputEncoder):
         self.register_buffer(
             "offsets", th.as_tensor(np.pad(inputs.offsets, [(1, 0), (0, 0), (0, 0)])).float(), persistent=False
         )
+        own = th.eye(self.n_skills)
+        self.register_buffer("codes", th.cat([0 * own[:1], own + own[inputs.seen_as]]), persistent=False)
         # A NaN shows which inputs depend on a column.
         probe = th.zeros(1 + self.n_skills, n_columns + n_goal)
         for row, number in enumerate(inputs.seen_as, 1):
-            own = np.concatenate([planner.parts[part].columns for part in planner.skills[number].parts])
+            columns = np.concatenate([planner.parts[part].columns for part in planner.skills[number].parts])
             targets = [column + n_goal for column in planner.lasting_columns(number) if column >= self.n_observed]
-            probe[row, np.setdiff1d(planner.columns, own)], probe[row, n_columns:] = th.nan, th.nan
+            probe[row, np.setdiff1d(planner.columns, columns)], probe[row, n_columns:] = th.nan, th.nan
             probe[row, targets] = 0
         others = {key: th.zeros(len(probe), size) for key, size in self.sizes.items()}
         self.register_buffer(
@@ -125,7 +128,7 @@ class SkillEncoder(InputEncoder):
             if HISTORY in seen:
                 orders, gains, shifts = (one[:, None, : self.n_observed] for one in (orders, gains, shifts))
                 seen[HISTORY] = seen[HISTORY].gather(2, orders.expand_as(seen[HISTORY])) * gains + shifts
-        added = [SKILL_SCALE * skills]
+        added = [self.codes[rows]]
         if self.n_added > self.n_skills:
             part, hand, part_factor, hand_factor, constant = self.offsets[rows].unbind(dim=2)
             offsets = part_factor * values.gather(1, part.long()) - hand_factor * values.gather(1, hand.long()) - constant

@@ -12,7 +12,8 @@ from stable_baselines3.common.preprocessing import get_obs_shape
 from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.acting.actions import ActionDecoder
-from sb3_rws.acting.stages import HISTORY, SKILL
+from sb3_rws.acting.skills import SKILL
+from sb3_rws.acting.stages import HISTORY
 from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward

@@ -1,0 +1,53 @@
+"""The stages that carry out a plan over objects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .object_planner import ObjectPlanner
+from .objects import BREAK, PATIENCE
+from .pipeline import Stage, Step
+
+SKILL = "planned_skill"
+#: In the memory, a skill that has stalled stands as this less its number. -1 is no skill.
+STALLED = -2
+
+
+@dataclass
+class Skills(Stage):
+    """Adds the next skill, and replaces the goal by its target. It plans again whenever the parts have come to rest."""
+
+    planner: ObjectPlanner
+    needs_memory = True
+
+    def __call__(self, step: Step) -> None:
+        planner, memory, rows = self.planner, step.memory, step.observation
+        states = np.hstack([rows[key].reshape(len(memory.goals), -1) for key in ("observation", "achieved_goal")])
+        (skills, n_still), (targets, rests) = memory.progress.T, np.hsplit(memory.targets, [memory.goals.shape[1]])
+        is_new, now = np.isinf(skills), states[:, planner.columns]
+        has_moved = (np.abs(now - rests) > planner.least_moves.max(axis=0)[planner.columns]).any(axis=1) | is_new
+        rests[has_moved], n_still[:] = now[has_moved], np.where(is_new, planner.window, ~has_moved * (n_still + 1))
+        for env in np.flatnonzero(n_still == planner.window):
+            skill, targets[env] = planner.next_move(states[env], memory.goals[env])
+            if skill != skills[env]:
+                skills[env], memory.played[env] = skill, memory.chunks.shape[1]
+        for env in np.flatnonzero(skills >= 0):
+            n_usual = planner.skills[int(skills[env])].n_approach_steps
+            if n_still[env] > planner.window + PATIENCE * n_usual:
+                skills[env], targets[env] = STALLED - skills[env], memory.goals[env]
+                n_still[env] = planner.window - 1 - int(BREAK * n_usual)
+        rows[SKILL] = (skills[:, None] == np.arange(len(planner.skills))).astype(np.float32)
+        rows["desired_goal"] = targets.reshape(rows["desired_goal"].shape)
+
+
+@dataclass
+class Release(Stage):
+    """Lets go while a skill is stalled. A log seldom shows what to do with a hand that has closed on nothing."""
+
+    actions: Sequence[np.ndarray | None]
+
+    def __call__(self, step: Step) -> None:
+        for env in np.flatnonzero((skills := step.memory.progress[:, 0]) <= STALLED):
+            if (action := self.actions[int(STALLED - skills[env])]) is not None:
+                step.actions[env] = action

@@ -24,6 +24,7 @@ benchmarks: .venv/.installed-dev .venv/d3rlpy/.installed .venv/sbx/.installed
 	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/sampling.py
 	$(BIN)/python benchmarks/planning.py
+	$(BIN)/python benchmarks/object_planning.py
 	$(BIN)/python benchmarks/rollouts.py
 	$(BIN)/python benchmarks/loading.py
 	$(BIN)/python benchmarks/robot_logs.py

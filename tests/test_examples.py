@@ -15,6 +15,7 @@ from agents import small
 from processes import python
 from sb3_rws import GCSL, IQL, MCQ, TD3BC_RWS, GoalDataset, OfflineAlgorithm
 from sb3_rws.tasks import catalog
+from sb3_rws.tasks.ogbench.env import OGBenchEnv
 from toys import Untouchable, point_dataset, random_observations
 
 ROOT = Path(__file__).parents[1]
@@ -37,7 +38,13 @@ def run_example(tmp_path, monkeypatch, capsys):
 
 
 def test_no_example_is_left_out():
-    assert {path.name for path in ROOT.glob("examples/*.py")} == {*LEARNS, "no_simulator.py", "maze.py", "pusht_video.py"}
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {
+        *LEARNS,
+        "no_simulator.py",
+        "maze.py",
+        "pusht_video.py",
+        "puzzle_video.py",
+    }
 
 
 @pytest.mark.parametrize("name", LEARNS)
@@ -63,6 +70,19 @@ def test_the_video_of_pusht(run_example):
     small(GCSL, GoalDataset.from_episodes([episode]), env).save("pusht")
     run_example("pusht_video.py", "pusht.zip", "pusht.gif", "--episodes", 1)
     assert Image.open("pusht.gif").n_frames > 1
+
+
+def test_the_video_of_a_puzzle(run_example, monkeypatch):
+    task = "puzzle-3x3-play-v0"
+    model = small(GCSL, f"{task}/regenerated-4", gym.make(task), planning="objects")
+    assert [len(part.columns) for part in model.policy.objects.parts] == [4] * 9
+    assert sorted(len(skill.parts) for skill in model.policy.objects.skills) == [3, 3, 3, 3, 4, 4, 4, 4, 5]
+    model.save("puzzle")
+    monkeypatch.setattr(
+        OGBenchEnv, "render", lambda env: np.random.default_rng().integers(256, size=(8, 8, 3), dtype=np.uint8)
+    )
+    assert len(re.findall(r"\d\. skill", run_example("puzzle_video.py", "puzzle.zip", "puzzle.gif", "--task", 1))) == 2
+    assert Image.open("puzzle.gif").n_frames > 1
 
 
 ON_THE_ROBOT = """

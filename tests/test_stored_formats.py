@@ -13,7 +13,8 @@ import numpy as np
 import pytest
 
 from agents import small
-from sb3_rws import load_agent, load_dataset
+from benches import Blocks
+from sb3_rws import GCSL, load_agent, load_dataset
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.core.saving import MODEL_VERSION, saved_attributes
 from sb3_rws.data import layouts
@@ -53,6 +54,15 @@ def test_datasets(path):
     assert load_dataset(path).fps == (10 if path.parent.name >= "v3" else None)
 
 
+@stored("*/objects/model.zip")
+def test_a_model_that_plans_over_objects_plans_and_acts_the_same(path):
+    model = load_agent(path)
+    with np.load(path.with_name("expected.npz")) as expected:
+        observation = {key: expected[key] for key in model.observation_space}
+        np.testing.assert_allclose(model.plan(observation).waypoints, expected["waypoints"], atol=1e-5)
+        np.testing.assert_allclose(model.predict(observation, deterministic=True)[0], expected["action"], atol=1e-5)
+
+
 @stored("*/*.zip")
 def test_models_predict_the_same_and_go_on_training(path):
     model = load_agent(path, env=Untouchable())
@@ -88,6 +98,15 @@ def write_fixtures(folder):
     }
     np.savez(folder / "expected.npz", **expected, **actions, **episodes)
     results.write_results(folder / "results.csv", [ESCAPED])
+    write_objects(folder / "objects")
+
+
+def write_objects(folder):
+    bench = Blocks(2)
+    model, (observation, _) = small(GCSL, bench.played(), bench, widths=[4], planning="objects").learn(4), bench.reset(seed=0)
+    model.save(folder / "model")
+    action, waypoints = model.predict(observation, deterministic=True)[0], model.plan(observation).waypoints
+    np.savez(folder / "expected.npz", **observation, action=action, waypoints=waypoints)
 
 
 if __name__ == "__main__":

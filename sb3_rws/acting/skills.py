@@ -38,7 +38,7 @@ class Skills(Stage):
                 skills[env], targets[env] = STALLED - skills[env], memory.goals[env]
                 n_still[env] = planner.window - 1 - int(BREAK * n_usual)
         rows[SKILL] = (skills[:, None] == np.arange(len(planner.skills))).astype(np.float32)
-        rows["desired_goal"] = targets.reshape(rows["desired_goal"].shape)
+        rows["desired_goal"] = targets.reshape(rows["desired_goal"].shape).copy()
 
 
 @dataclass

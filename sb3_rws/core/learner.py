@@ -262,7 +262,7 @@ class Learner(AgentConfig):
     def _check_planning(self) -> None:
         if self.plans_on_graph and type(self).goal_value is Learner.goal_value and not self.critic.q_networks:
             raise ValueError(
-                f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do, and planning='objects' needs none."
+                f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do. Or try planning='objects'."
             )
         classifies_values = self.weighting is not None and self.weighting.uses_q and hasattr(self.weighting, "scores")
         if self.planning == "classifier" and not classifies_values:

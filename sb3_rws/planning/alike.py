@@ -77,7 +77,7 @@ def all_matching_columns(
     part: Part, other: Part, order: np.ndarray, states: np.ndarray, n_observed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """
-    Return for each of the part's columns the other's, and the gain and the shift that turn that into this. None if they differ.
+    Return the other's column for each of the part's, with a gain and a shift into its units. None if the parts differ.
 
     :param order: Matches their lasting columns. The rest are matched by their values, and by how they go with one another.
     """

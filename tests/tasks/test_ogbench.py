@@ -54,6 +54,14 @@ def test_the_variant_whose_goal_is_the_cubes_position():
     assert 0.5 < np.linalg.norm(observation["desired_goal"] - observation["achieved_goal"]) < 5
 
 
+@pytest.mark.parametrize("world", ["scene", "puzzle-3x3"])
+def test_the_oraclerep_goal_is_upstreams(world):
+    env = gym.make(f"{world}-play-oraclerep-v0")
+    observation, _ = env.reset(seed=2)
+    np.testing.assert_allclose(observation["achieved_goal"], env.unwrapped.upstream.compute_oracle_observation(), atol=1e-6)
+    assert observation["desired_goal"].shape == observation["achieved_goal"].shape
+
+
 def test_the_protocol_is_fifty_episodes_of_each_goal_scored_in_percent():
     env, tasks = gym.make(MAZE, max_episode_steps=1), []
 

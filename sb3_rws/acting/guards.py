@@ -65,6 +65,35 @@ class RangeGuard(Stage):
                     }
 
 
+def redness(pictures: np.ndarray) -> np.ndarray:
+    """Return by how much each RGB picture's red exceeds its blue, on average."""
+    means = pictures[:, :: 1 + pictures.shape[1] // 64, :: 1 + pictures.shape[2] // 64].mean(axis=(1, 2))
+    return means[:, 0] - means[:, 2]
+
+
+@dataclass
+class ColourGuard(Stage):
+    """
+    Refuses a picture whose colours are unlike any in the data, and would be usual with red and blue swapped.
+
+    :param ranges: By key, the least and the greatest :func:`redness` in the data.
+    """
+
+    ranges: Arrays
+    is_on: bool = True
+
+    def __call__(self, step: Step) -> None:
+        for key, (low, high) in self.ranges.items() if self.is_on else ():
+            values, slack = redness(step.observation[key]), 0.5 + (high - low) / 4
+            as_is, swapped = (np.maximum(low - one, one - high) for one in (values, -values))
+            if (is_swapped := (as_is > 2 * slack) & (swapped < slack)).any():
+                raise ObservationError(
+                    f"'{key}' seems to have red and blue swapped, as OpenCV's BGR pictures do beside a log's RGB. "
+                    "Pass picture[..., ::-1], or if its colours are right, set out_of_range='ignore'.",
+                    np.flatnonzero(is_swapped).tolist(),
+                )
+
+
 @dataclass
 class Hold(Stage):
     """
@@ -105,6 +134,7 @@ def with_guards(stages: Sequence[Stage], out_of_range: str | None, max_lead: Any
         if ActionDecoder not in found and out_of_range == "hold":
             raise ValueError("out_of_range='hold' needs continuous actions, since no discrete one is known to hold still")
         found |= {RangeGuard: replace(found[RangeGuard], response=out_of_range)} if RangeGuard in found else {}
+        found |= {ColourGuard: replace(found[ColourGuard], is_on=out_of_range != "ignore")} if ColourGuard in found else {}
         found.pop(Hold, None)
     if max_lead is not None:
         if LeadLimit not in found:

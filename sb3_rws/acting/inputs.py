@@ -122,10 +122,13 @@ class Inputs:
 def channels_last(given: Any, shape: Sequence[int]) -> np.ndarray:
     """Return a copy of pictures of this height, width and channels. 16-bit depths become their high and low bytes."""
     values, (height, width, channels) = np.array(given), shape
-    if values.dtype.kind == "f" and 0 < values.max() <= 1:
-        raise ValueError("it runs from 0 to 1, but pictures are uint8, from 0 to 255")
     if values.dtype == np.uint16 and channels == 2:
         return depth_picture(values[..., 0] if values.shape[-1] == 1 else values)
+    if values.dtype != np.uint8 and values.size:
+        low, high = float(values.min()), float(values.max())
+        if low < 0 or high > 255 or (values.dtype.kind == "f" and 0 < high <= 1):
+            raise ValueError(f"it runs from {low:.3g} to {high:.3g}, but pictures are uint8, from 0 to 255")
+        values = values.astype(np.float32)
     if values.shape[-3:] == (height, width, channels):
         return values
     if values.shape[-3:] == (channels, height, width):

@@ -1,4 +1,4 @@
-"""What a model keeps of its data for acting: the columns' names, units and ranges, and the frame rate."""
+"""What a model keeps of its data for acting: the columns' names, units and ranges, its colours and its frame rate."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from sb3_rws.acting.guards import redness
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.quality import glitches_in
+
+N_PICTURES = 1000
 
 
 def description_of(dataset: GoalDataset, observation_space: spaces.Dict, earlier: Mapping[str, Any]) -> dict[str, Any]:
@@ -21,10 +24,23 @@ def description_of(dataset: GoalDataset, observation_space: spaces.Dict, earlier
         ranges["achieved_goal"] = ranges["desired_goal"] = _union(ranges["achieved_goal"], ranges.get("desired_goal"))
     ranges = {field: _union(pair, earlier.get("ranges", {}).get(field)) for field, pair in ranges.items()}
     described = {kind: _with_goal(getattr(dataset, kind)) | earlier.get(kind, {}) for kind in ("names", "units")}
+    described |= {"redness": found} if (found := _redness(dataset, observation_space, earlier.get("redness", {}))) else {}
     return described | {
         "fps": earlier.get("fps") or dataset.fps,
         "ranges": {field: pair.tolist() for field, pair in ranges.items()},
     }
+
+
+def _redness(dataset: GoalDataset, observation_space: spaces.Dict, earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """Its range for each field of RGB pictures. A desired goal has the achieved goal's."""
+    found = {}
+    for field in observation_space:
+        source = "achieved_goal" if field == "desired_goal" else field
+        if source in dataset and is_picture(pictures := dataset[source]) and pictures.shape[3] == 3:
+            rows = np.unique(np.linspace(0, len(pictures) - 1, N_PICTURES).astype(int))
+            values = np.concatenate([redness(pictures[row : row + 1]) for row in rows])
+            found[field] = _union(np.array([values.min(), values.max()]), earlier.get(field)).tolist()
+    return found
 
 
 def _with_goal(labels: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torch import nn
 
 from sb3_rws.acting import stages
 from sb3_rws.acting.actions import ActionDecoder, ChunkPlayer, LeadLimit
-from sb3_rws.acting.guards import RangeGuard, with_guards
+from sb3_rws.acting.guards import ColourGuard, RangeGuard, with_guards
 from sb3_rws.acting.inputs import Arrays
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.pipeline import Pipeline, Stage, State
@@ -188,6 +188,7 @@ class GoalPolicy(BasePolicy):
             lows, highs = ({key: np.array(pair[end]) for key, pair in acting.get("ranges", {}).items()} for end in (0, 1))
             found: list[Stage | None] = [
                 RangeGuard(lows, highs, "warn") if lows else None,
+                ColourGuard({key: np.array(pair) for key, pair in acting["redness"].items()}) if "redness" in acting else None,
                 None if self.picture_encoder is None else stages.PictureFeatures(self.inputs.pictures),
                 stages.History(history) if history else None,
                 *self._goal_stages(),

@@ -42,12 +42,16 @@ class PictureEncoder(nn.Module):
         else:
             self.networks = nn.ModuleDict({str(shape): SmallCNN(*shape) for shape in dict.fromkeys(self.shapes.values())})
         self.config = pretrained.config if self.is_pretrained else None
-        features = {key: spaces.Box(-np.inf, np.inf, (self._network(key).n_features,)) for key in self.shapes}
+        features = {key: spaces.Box(-np.inf, np.inf, (self._n_features(key),)) for key in self.shapes}
         self.feature_space = spaces.Dict({**self.space.spaces, **features})
         self.requires_grad_(False).eval()
 
     def _network(self, key: str) -> Any:
         return self.networks["all" if self.is_pretrained else str(self.shapes[key])]
+
+    def _n_features(self, key: str) -> int:
+        network = self._network(key)
+        return network.n_features * (len(network.frames_in(self.shapes[key][2])) if self.is_pretrained else 1)
 
     def train(self, mode: bool = True) -> "PictureEncoder":
         return super().train(False)
@@ -92,7 +96,7 @@ class PictureEncoder(nn.Module):
     def encode_dataset(self, dataset: GoalDataset, keep: bool = True) -> GoalDataset:
         """The dataset with features in place of pictures. Those of a pretrained model are kept in the cache folder."""
         if self.is_pretrained and keep:
-            digest = hashlib.sha256(str(sorted(self.shapes)).encode())
+            digest = hashlib.sha256(str((sorted(self.shapes), (self.config or {}).get("version"))).encode())
             for weights in self.state_dict().values():
                 digest.update(weights.cpu().numpy().tobytes())
             return cached(
@@ -107,7 +111,7 @@ class PictureEncoder(nn.Module):
         return GoalDataset(arrays, dataset.lengths, source=dataset.source)
 
     def _features_of(self, key: str, pictures: np.ndarray) -> np.ndarray:
-        features = roomy_array((len(pictures), self._network(key).n_features), np.float32)
+        features = roomy_array((len(pictures), self._n_features(key)), np.float32)
         for start in range(0, len(pictures), PICTURES_AT_ONCE):
             part = pictures[start : start + PICTURES_AT_ONCE]
             is_new = np.append(True, (part[1:] != part[:-1]).any(axis=(1, 2, 3)))  # a logged goal repeats at every step

@@ -1,5 +1,4 @@
 import copy
-import itertools
 import sys
 from dataclasses import replace
 
@@ -182,7 +181,7 @@ def test_a_plan_is_as_short_as_any(seed, commutes):
     tables[:, 0] = 1, 2, 0
     start, goal = rng.integers(3, size=(2, 4))
     lengths, frontier = {}, {tuple(start)}
-    for length in itertools.takewhile(lambda _: frontier, itertools.count()):
+    for length in range(3**4):
         lengths |= dict.fromkeys(frontier, length)
         frontier = {tuple(table[np.arange(4), state]) for state in frontier for table in tables} - lengths.keys()
     plan, state = planner_of(tables).plan(start.astype(float), goal.astype(float)), start

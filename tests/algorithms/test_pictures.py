@@ -1,3 +1,5 @@
+import json
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import torch as th
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
 from agents import assert_same_state, small
-from sb3_rws import IQL, IQL_RWS, TD3BC_RWS, GoalDataset, OfflineEnv, evaluate
+from sb3_rws import IQL, IQL_RWS, TD3BC_RWS, GoalDataset, ObservationError, OfflineEnv, evaluate
 from sb3_rws.networks.cnn import randomly_shifted
 from sb3_rws.networks.pretrained import PretrainedEncoder
 from sb3_rws.tasks.grids import random_walks
@@ -86,6 +88,89 @@ def test_a_pretrained_encoder_stays_frozen_sees_each_picture_once_and_is_saved(b
     (tmp_path / "encoder").rename(tmp_path / "gone")
     pair = board[1].reset(seed=0)[0], data["observation"][:5]
     np.testing.assert_allclose(IQL_RWS.load(tmp_path / "model").reachability(*pair), model.reachability(*pair), atol=1e-6)
+
+
+TINY = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+PATCHES = TINY | {"image_size": 32, "patch_size": 8}
+FAMILIES = {
+    "vit": PATCHES,
+    "vit_mae": PATCHES,
+    "dinov2_with_registers": TINY | {"patch_size": 28, "num_register_tokens": 8},
+    "clip": {"vision_config": PATCHES, "text_config": TINY},
+    "siglip": {"vision_config": PATCHES, "text_config": TINY},
+    "swin": {"image_size": 32, "patch_size": 4, "embed_dim": 8, "depths": [1, 1], "num_heads": [1, 1], "window_size": 2},
+    "resnet": {"embedding_size": 4, "hidden_sizes": [8], "depths": [1]},
+    "timm/test_resnet": {},
+    "timm/test_vit": {"img_size": 64, "depth": 1, "reg_tokens": 8},
+    "timm/swin_tiny_patch4_window7_224": {
+        "img_size": 32,
+        "embed_dim": 8,
+        "depths": (1, 1),
+        "num_heads": (1, 1),
+        "window_size": 2,
+    },
+}
+
+
+def tiny_encoder(family, folder):
+    th.manual_seed(0)
+    if family.startswith("timm/"):
+        timm = pytest.importorskip("timm")
+        model = timm.create_model(family.removeprefix("timm/"), **FAMILIES[family])
+        timm.models._hub.save_for_hf(model, folder, model_args=FAMILIES[family], safe_serialization=True)
+    else:
+        transformers = pytest.importorskip("transformers")
+        transformers.AutoModel.from_config(transformers.AutoConfig.for_model(family, **FAMILIES[family])).save_pretrained(
+            folder
+        )
+    return PretrainedEncoder(str(folder)).requires_grad_(False)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_pretrained_family_keeps_where_things_are_and_loads_without_its_files(family, tmp_path):
+    encoder, pixels = tiny_encoder(family, tmp_path), th.full((17, 3, 64, 64), 0.5)
+    for cell in range(16):
+        pixels[cell, 0, cell // 4 * 16 :, cell % 4 * 16 :][:16, :16] = 1
+    grids = encoder._grid(pixels).view(17, -1, 16)
+    assert (grids[:16] - grids[16]).norm(dim=1).argmax(dim=1).tolist() == list(range(16))
+    rebuilt = PretrainedEncoder("gone", json.loads(json.dumps(encoder.config)))
+    rebuilt.load_state_dict(encoder.state_dict())
+    th.testing.assert_close(rebuilt(pixels), encoder(pixels))
+
+
+@pytest.mark.parametrize(("n_channels", "n_frames"), [(1, 1), (2, 2), (4, 2), (9, 3)])
+def test_a_pretrained_encoder_sees_every_frame_of_a_stack(n_channels, n_frames, tmp_path):
+    encoder, pixels = tiny_encoder("vit", tmp_path), th.rand(1, n_channels, 16, 16).repeat(1 + n_channels, 1, 1, 1)
+    pixels[th.arange(n_channels), th.arange(n_channels)] = 0
+    features = encoder(pixels)
+    assert features.shape[1] == 128 * n_frames and ((features[:-1] - features[-1]).norm(dim=1) > 1e-3).all()
+    released = PretrainedEncoder("gone", {key: value for key, value in encoder.config.items() if key != "version"})
+    released.load_state_dict(encoder.state_dict())
+    th.testing.assert_close(released(pixels), features[:, :128])
+
+
+def test_a_frame_of_the_wrong_size_range_or_channel_order_is_refused():
+    rng = np.random.default_rng(0)
+    frames = (rng.integers(60, size=(40, 8, 8, 3)) + np.array([150, 80, 30])).astype(np.uint8)
+    data = GoalDataset.from_episodes([{"observation": frames, "achieved_goal": frames, "action": rng.uniform(-1, 1, (39, 2))}])
+    model, frame = small(IQL, None, OfflineEnv(data, -1, 1, None), encoder_steps=1), frames[0]
+
+    def act(picture):
+        return model.predict({"observation": picture, "achieved_goal": frame, "desired_goal": frame}, deterministic=True)[0]
+
+    np.testing.assert_allclose(act(frame.astype(float)), act(frame))
+    act(frame // 2)  # dimmer light is no swap
+    wrong = {
+        "has shape": frame[:6],
+        "swapped": frame[..., ::-1],
+        "from -": frame / 50 - 2,
+        "to 255": 257 * frame.astype(np.uint16),
+    }
+    for message, picture in wrong.items():
+        with pytest.raises(ObservationError, match=message):
+            act(picture)
+    model.out_of_range = "ignore"
+    assert act(frame[..., ::-1]).shape == (2,)
 
 
 def test_an_unknown_encoder_is_named(board, tmp_path):

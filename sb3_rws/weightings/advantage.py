@@ -10,6 +10,8 @@ from sb3_rws.sampling.table import TransitionTable
 from sb3_rws.settings import Positive
 from sb3_rws.weightings.base import QFunction, Weighting
 
+SPARE_EPISODES = 100_000
+
 
 class AdvantageWeighting(Weighting):
     """
@@ -38,5 +40,17 @@ class AdvantageWeighting(Weighting):
         weights = np.exp((advantages - advantages.max()) / max(np.ptp(advantages), 1e-3) / self.temperature)
         self.episode_weights = table.tensor(weights[:, None] / np.average(weights, weights=dataset.lengths))
 
+    @property
+    def episode_weights(self) -> th.Tensor:
+        """Each episode's weight, as a column."""
+        return self._padded[: int(self._padded.isfinite().sum())]
+
+    @episode_weights.setter
+    def episode_weights(self, weights: th.Tensor) -> None:
+        # A compiled step reads this very memory, so new episodes go into room that is left for them.
+        if len(weights) > len(vars(self).get("_padded", ())) or self._padded.device != weights.device:
+            self._padded: th.Tensor = weights.new_empty(2 * len(weights) + SPARE_EPISODES, 1)
+        self._padded.fill_(th.nan)[: len(weights)] = weights
+
     def weights(self, batch: Batch, q: QFunction) -> th.Tensor:
-        return self.episode_weights[batch.episodes]
+        return self._padded[batch.episodes]

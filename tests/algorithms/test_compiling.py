@@ -2,6 +2,7 @@
 
 import itertools
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -9,11 +10,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from agents import assert_same_state, every_agent, small
 from processes import python
-from sb3_rws import GCSL, TD3BC, TD3BC_RWS
+from sb3_rws import GCSL, TD3BC, TD3BC_AW, TD3BC_RWS
 from sb3_rws.core import loop, threads
 from sb3_rws.core.compiling import steps
 from sb3_rws.networks import products
-from toys import Untouchable
+from toys import Point, Untouchable
 
 
 @pytest.fixture
@@ -50,6 +51,26 @@ def test_the_compiled_step_matches_the_eager_one_resumes_exactly_and_is_cached(d
     assert_same_state(TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=data).learn(10), whole)
     assert not small(TD3BC_RWS, data, **settings).learn(29).is_compiled
     assert "ompil" not in "".join(capfd.readouterr())
+
+
+def test_a_torch_with_no_aot_compile_compiles_once(data, monkeypatch):
+    real, seen = th.compile, []
+
+    def older(function, **_):
+        function = real(function, fullgraph=True, dynamic=False, backend=lambda graph, _: seen.append(graph) or graph)
+        return lambda *inputs: function(*inputs)
+
+    monkeypatch.setattr(th, "compile", older)
+    assert_close(*(small(GCSL, data, widths=[5], compile=flag).learn(3) for flag in (True, False)))
+    assert len(seen) == 1
+
+
+def test_advantage_weights_follow_new_episodes_without_compiling_again(data, graphs, capsys):
+    models = [small(TD3BC_AW, data, Point(), compile=flag, policy_delay=1) for flag in (True, False)]
+    for model in models:
+        model.fine_tune(gym.wrappers.TimeLimit(Point(), 4), 18, exploration=0)
+    assert len(models[0].weighting.episode_weights) == data.n_episodes + len(models[0].new_steps.lengths)
+    assert (len(graphs), capsys.readouterr().err) == (1, "")
 
 
 def test_with_no_compiler_the_run_goes_on_and_says_so_once(data_file, tmp_path):

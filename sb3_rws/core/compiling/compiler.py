@@ -44,7 +44,7 @@ def compiled(graph: fx.GraphModule, inputs: Sequence[th.Tensor], announce: Calla
         function: Any = th.compile(namespace["forward"], fullgraph=True, dynamic=False, options=OPTIONS)
         if not hasattr(function, "aot_compile"):  # an older torch has only a slower cache of its own
             function(*(tensor.clone() for tensor in inputs))
-            return function
+            return th.no_grad()(function)  # with gradients on, its guards would have it compiled again
         function = function.aot_compile((tuple(inputs), {}))
         with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder, atomic_write(path) as file:
             function.save_compiled_function(str(draft := Path(folder, "step")))

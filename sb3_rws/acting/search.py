@@ -109,7 +109,7 @@ def best_first(problem: Problem, max_nodes: int, max_seconds: float) -> Route:
         for skill in problem.skills
     ]
     while queue and queue[0][3] and len(known) < max_nodes and time.perf_counter() < deadline:
-        batch = []
+        batch: list[Node] = []
         while queue and queue[0][3] and len(batch) < BATCH:
             *_, cost, _, node = heapq.heappop(queue)
             batch += [node] * (cost == known[node][0])
@@ -164,7 +164,7 @@ def from_both_ends(problem: Problem, tables: np.ndarray, max_nodes: int) -> Rout
     if forward is None or backward is None:
         return None
     keys = [np.ascontiguousarray(nodes[:, counting]).view(f"V{len(counting)}").ravel() for nodes, _ in (forward, backward)]
-    _, firsts, seconds = np.intersect1d(*keys, return_indices=True)
+    _, firsts, seconds = np.intersect1d(keys[0], keys[1], return_indices=True)
     if not len(firsts):
         return Route(False, (), ())
     uses = np.hstack([forward[1][firsts], backward[1][seconds]])

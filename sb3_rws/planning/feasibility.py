@@ -103,11 +103,14 @@ class _Events:
             order[np.concatenate(list(slots.values()))] = np.concatenate([slots[one] for one in (mover, *others)])
             return order
 
-        examples = []
+        examples: list[Changes] = []
         for draw in (self.logged, self.made_up):
             changes = [np.stack(draw(mover))[:, :, order_for(mover)] for mover in slots for _ in range(min(len(slots), 4))]
-            examples.append(tuple(np.concatenate(changes, axis=1)))
-        trained = _trained(Classifier(self.all_places, self.own_places(number), *self._pairs(part)), *examples, STEPS)
+            before, after = np.concatenate(changes, axis=1)
+            examples.append((before, after))
+        trained = _trained(
+            Classifier(self.all_places, self.own_places(number), *self._pairs(part)), examples[0], examples[1], STEPS
+        )
         return {mover: replace(trained, order=order_for(mover)) for mover in slots}
 
     def _pairs(self, part: int) -> tuple[np.ndarray, np.ndarray]:

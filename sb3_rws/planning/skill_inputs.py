@@ -17,37 +17,38 @@ LEAST_SPREAD = 0.02
 
 def skill_inputs(planner: ObjectPlanner, log: Log) -> SkillInputs:
     """Return how the actor sees the state and the goal under each skill."""
-    n_skills, n_columns, numbers = len(planner.skills), len(planner.names), skills_of(planner, log)
-    orders, gains, shifts = (
-        np.tile(np.arange(n_columns), (n_skills, 1)),
-        np.ones((n_skills, n_columns)),
-        np.zeros((n_skills, n_columns)),
-    )
-    alone = {
-        skill.free_part: at for at, skill in enumerate(planner.skills) if len(skill.parts) == 1 and skill.free_part is not None
-    }
-    seen_as = np.arange(n_skills)
-    for part, number in alone.items():
-        for other, order in stand_ins(planner.parts, part, log).items() if seen_as[number] == number else ():
-            if other in alone and seen_as[at := alone[other]] == at > number:
-                own, theirs = planner.parts[part], planner.parts[other]
-                if (found := all_matching_columns(own, theirs, order, log.after, planner.n_observed)) is not None:
-                    seen_as[at], (orders[at, own.columns], gains[at, own.columns], shifts[at, own.columns]) = number, found
-    # Shutting a drawer is the same with a cube in it.
-    by_parts = {tuple(skill.parts.tolist()): at for at, skill in enumerate(planner.skills)}
-    for number, skill in enumerate(planner.skills):
-        if skill.free_part is None:
-            seen_as[number] = by_parts.get(tuple(one for one in skill.parts if not planner.parts[one].is_continuous), number)
-    offsets = {}
+    seen_as, orders, gains, shifts = _shared(planner, log)
+    numbers, offsets = skills_of(planner, log), {}
     for number in np.unique(seen_as):
         events = np.flatnonzero((seen_as[numbers] == number) & (numbers >= 0))
         skills = numbers[events]
         states = np.take_along_axis(log.during[events], orders[skills], axis=1) * gains[skills] + shifts[skills]
         offsets[number] = _offsets(planner, planner.skills[number], states)
-    table = np.zeros((n_skills, max(map(len, offsets.values())), 5))
+    table = np.zeros((len(seen_as), max(map(len, offsets.values())), 5))
     for number, own in enumerate(offsets[one] for one in seen_as):
         table[number, : len(own)] = np.reshape(own, (-1, 5))
     return SkillInputs(seen_as, orders, gains, shifts, table)
+
+
+def _shared(planner: ObjectPlanner, log: Log) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Which skills are learned as one, and how their columns are rearranged for that."""
+    seen_as, orders = np.arange(len(planner.skills)), np.tile(np.arange(len(planner.names)), (len(planner.skills), 1))
+    gains, shifts = np.ones(orders.shape), np.zeros(orders.shape)
+    by_parts = {tuple(skill.parts.tolist()): number for number, skill in enumerate(planner.skills)}
+    for number, skill in enumerate(planner.skills):
+        if skill.free_part is None:  # shutting a drawer is the same with a cube in it
+            seen_as[number] = by_parts.get(tuple(one for one in skill.parts if not planner.parts[one].is_continuous), number)
+        elif len(skill.parts) == 1 and seen_as[number] == number:
+            part = planner.parts[skill.free_part]
+            for other, order in stand_ins(planner.parts, skill.free_part, log).items():
+                if (at := by_parts.get((other,), -1)) > number and seen_as[at] == at:
+                    found = all_matching_columns(part, planner.parts[other], order, log.after, planner.n_observed)
+                    if found is not None:
+                        seen_as[at], (orders[at, part.columns], gains[at, part.columns], shifts[at, part.columns]) = (
+                            number,
+                            found,
+                        )
+    return seen_as, orders, gains, shifts
 
 
 def _offsets(planner: ObjectPlanner, skill: Skill, states: np.ndarray) -> list[tuple[float, ...]]:

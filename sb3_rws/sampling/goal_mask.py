@@ -6,10 +6,14 @@ from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.sampling.buffer import RWSReplayBuffer
+from sb3_rws.sampling.goals import GoalMix, GoalSampler
 from sb3_rws.sampling.parts import parts_in
 
 #: So many parts with two states each cannot be told from a robot's grippers.
 MOST_GRIPPERS = 2
+#: Nudges add up to something if episodes change a column at least this much, next to the one they change most.
+MIN_CHANGE = 0.5
+N_PAIRS = 50_000
 
 
 def mask_for(
@@ -20,17 +24,26 @@ def mask_for(
     columns = np.arange(buffer.encoder.sizes["desired_goal"])
     if setting is True or (setting == "auto" and is_unknown):
         planned = [] if objects is None else np.concatenate([part.lasting for part in objects.parts]) - objects.n_observed
-        return lasting_columns(buffer.table.dataset) | np.isin(columns, planned)
+        return lasting_columns(buffer.table.dataset, in_one_move=objects is not None) | np.isin(columns, planned)
     return ~np.isin(columns, unused) if setting == "auto" and unused else None
 
 
-def lasting_columns(dataset: GoalDataset) -> np.ndarray:
+def lasting_columns(dataset: GoalDataset, in_one_move: bool = False) -> np.ndarray:
     """
     Return the columns that stay put when they are left alone, and yet are changed within an episode.
 
     That is where an object lies, and not how the arm that moved it is posed. If there are none, as in a maze, all count.
+
+    :param in_one_move: Leave out too what only many moves can set.
     """
     parts, columns = parts_in(dataset, ("achieved_goal",)).parts, np.arange(dataset["achieved_goal"][0].size)
     if len(parts) <= MOST_GRIPPERS and all(part.n_levels == 2 for part in parts):
         return np.ones(len(columns), bool)
-    return np.isin(columns, np.concatenate([np.setdiff1d(part.columns, part.nudged) for part in parts]))
+    is_in_a_part = np.isin(columns, np.concatenate([part.columns for part in parts]))
+    is_nudged = np.isin(columns, np.concatenate([part.nudged for part in parts]))
+    if in_one_move:
+        return is_in_a_part & ~is_nudged
+    draw = GoalSampler(dataset).uniform(np.random.default_rng(0), N_PAIRS, GoalMix())
+    now, later, elsewhere = (dataset["achieved_goal"][rows] for rows in (draw.states, draw.future_states, draw.random_states))
+    change = np.square(later - now).mean(axis=0) / np.square(elsewhere - now).mean(axis=0).clip(min=1e-30)
+    return is_in_a_part & (~is_nudged | (change >= MIN_CHANGE * change[is_in_a_part].max()))

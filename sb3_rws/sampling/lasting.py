@@ -1,7 +1,7 @@
 """Finds the columns of a log that stay put until the robot moves them, and the events in which they move."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
@@ -112,11 +112,12 @@ def resting_columns(states: States, actions: np.ndarray) -> tuple[np.ndarray, Le
     columns = np.flatnonzero(is_resting)
     if not len(columns):
         return columns, thresholds
-    return columns[~_follow_the_actions(states.only(columns), actions, rows, least[columns])], thresholds
+    return columns[~_follow_the_actions(states.only(columns), actions, rows, thresholds.only(columns))], thresholds
 
 
-def _follow_the_actions(states: States, actions: np.ndarray, rows: np.ndarray, least: np.ndarray) -> np.ndarray:
+def _follow_the_actions(states: States, actions: np.ndarray, rows: np.ndarray, thresholds: LeastMoves) -> np.ndarray:
     """Which columns are the robot's own. A gripper stays put too, but it does as it is told, wherever the hand is."""
+    least, noise = thresholds.single, thresholds.above_noise
     centred = actions - actions.mean(axis=0)
     recent = [lfilter([1 / n], [1, 1 / n - 1], one, axis=0)[rows] for n in MEMORIES for one in (centred, np.abs(centred))]
     history = np.column_stack([*recent, np.ones(len(rows))])
@@ -124,7 +125,8 @@ def _follow_the_actions(states: States, actions: np.ndarray, rows: np.ndarray, l
     commands -= np.median(commands, axis=0)
     strong = np.sign(commands) * (np.abs(commands) > np.quantile(np.abs(commands), 1 - STRONG, axis=0) * (1 - 1e-6))
     changes = states.values[rows + RESPONSE_STEPS] - states.values[rows]
-    moves = np.sign(changes) * (np.abs(changes) > least)
+    # In a log of many steps a second, even a brisk motion is small over so few.
+    moves = np.sign(changes) * (np.abs(changes) > np.clip(np.abs(changes).max(axis=0) / 10, noise, least))
     is_own = (np.abs(strong.T @ moves) / np.abs(strong).sum(axis=0).clip(min=20)[:, None]).max(axis=0) > OBEYS
     is_at_rest = (moves == 0) & (np.abs(states.values[rows + LAGS[0]] - states.values[rows]) <= least)
     for column, is_still in enumerate(is_at_rest.T):
@@ -154,7 +156,7 @@ def _explained(values: np.ndarray, inputs: np.ndarray) -> float:
 def changes_in(states: States, least: LeastMoves, window: int) -> np.ndarray:
     """Return, by row and column, how far it moves within the next ``window`` steps. What is no move is 0."""
     n_averaged = int(min(np.ceil(np.square(least.above_noise / least.without_noise).max()), window)) or 1
-    values = sum(states.values[states.later(ahead)] for ahead in range(n_averaged)) / np.float32(n_averaged)
+    values: Any = sum(states.values[states.later(ahead)] for ahead in range(n_averaged)) / np.float32(n_averaged)
     changes = np.abs(values[states.later(window)] - values)
     # Towards an episode's end there are fewer readings to average.
     is_averaged = (states.later(window + n_averaged) < states.last)[:, None]
@@ -164,7 +166,7 @@ def changes_in(states: States, least: LeastMoves, window: int) -> np.ndarray:
     return changes * is_move
 
 
-def runs(is_on: np.ndarray, states: States) -> tuple[np.ndarray, np.ndarray]:
+def runs(is_on: Any, states: States) -> tuple[np.ndarray, np.ndarray]:
     """Return the first row of each run of marked rows, and the row after it. No run includes an episode's last row."""
     edges = np.diff((is_on & (np.arange(len(is_on)) < states.last)).astype(np.int8), prepend=0)
     return np.flatnonzero(edges > 0), np.flatnonzero(edges < 0)

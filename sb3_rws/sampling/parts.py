@@ -1,7 +1,7 @@
 """Groups a log's lasting columns into parts: the things that move as one, such as a cube or a lamp."""
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -19,6 +19,7 @@ from sb3_rws.sampling.lasting import (
     typical_length,
     window_for,
 )
+from sb3_rws.sampling.levels import MOST_LEVELS, extent_of, levels_of
 
 #: Parts are found in a sample of episodes with about so many values.
 N_VALUES = 12_000_000
@@ -26,10 +27,8 @@ N_VALUES = 12_000_000
 TOGETHER = 0.7
 #: A move sets a column if it does so this freely, next to the part's freest column.
 SET_BY_A_MOVE = 0.65
-#: A column rests at other values than its usual one in at least this share of the time.
+#: A column rests at other values than its usual one in at least this share of the time, in rests of so many steps.
 ELSEWHERE, SHORTEST_REST = 0.01, 8
-RADII = 1 / 8, 1 / 16, 1 / 32, 1 / 64, 1 / 128
-MOST_LEVELS, N_POINTS, COVERED = 64, 600, 0.85
 
 
 class PartColumns(NamedTuple):
@@ -87,53 +86,74 @@ def _actions_by_state(dataset: GoalDataset) -> np.ndarray:
     return np.insert(actions, np.cumsum(dataset.lengths), 0, axis=0)
 
 
+class _Groups:
+    """
+    Groups of columns, each under its first column's number, with how their movements overlap.
+
+    :param amounts: By column and row, how far it moves.
+    :param is_active: Whether it moves about then.
+    """
+
+    def __init__(self, amounts: np.ndarray, is_active: np.ndarray, is_switch: np.ndarray) -> None:
+        self.amounts, self.is_active = (np.ascontiguousarray(one, np.float32) for one in (amounts, is_active))
+        self.members, self.is_switch = {column: [column] for column in range(len(amounts))}, is_switch
+        self.overlaps = self.amounts @ self.is_active.T
+        self.totals, self.chances = self.amounts.sum(axis=1), self.is_active.mean(axis=1)
+
+    def join(self, *columns: int) -> None:
+        """Put the first column's group into the second's."""
+        one, other = (next(first for first, group in self.members.items() if column in group) for column in columns)
+        if one == other:
+            return
+        self.members[other] += self.members.pop(one)
+        self.amounts[other] += self.amounts[one]
+        self.is_active[other] = np.maximum(self.is_active[other], self.is_active[one])
+        self.overlaps[other], self.overlaps[:, other] = (
+            self.is_active @ self.amounts[other],
+            self.amounts @ self.is_active[other],
+        )
+        self.totals[other], self.totals[one] = self.totals[other] + self.totals[one], 0
+        self.chances[other] = self.is_active[other].mean()
+        self.is_switch[other] &= self.is_switch[one]
+
+    def join_what_moves_together(self, lasts: np.ndarray) -> None:
+        """Only a group that ``lasts`` takes in others."""
+        while True:
+            # By group and other group: the share of its movement that comes while the other moves, beyond chance.
+            shares = (self.overlaps / self.totals.clip(min=1e-30)[:, None] - self.chances) / (1 - self.chances).clip(min=1e-6)
+            # A lamp may change only when its neighbour does, and a button is pressed only when a lamp changes.
+            shares = np.where(np.outer(self.is_switch, self.is_switch) | ~lasts[:, None], np.minimum(shares, shares.T), shares)
+            shares *= np.outer(self.totals > 0, (self.totals > 0) & lasts) & ~np.eye(len(lasts), dtype=bool)
+            if shares.max() < TOGETHER:
+                return
+            self.join(*map(int, np.unravel_index(shares.argmax(), shares.shape)))
+
+
 def _grouped(states: States, least: LeastMoves) -> list[PartColumns]:
-    """Join the two groups that move together most, for as long as any do."""
-    window, n_columns = window_for(states, least), states.values.shape[1]
+    window, columns = window_for(states, least), range(states.values.shape[1])
     changes, events = changes_in(states, least, window), events_in(states, least, window)
     if not len(events.ends):
         return []
     moves = np.ascontiguousarray(changes.T > 0)
     rest = typical_length(*runs(~moves.any(axis=0), states))
-    lasts = np.array([_rests_elsewhere(states, one, moves[one], least.single[one], rest) for one in range(n_columns)])
-    switches = {int(column): _as_switch(states, column, events) for column in np.flatnonzero(lasts)}
-    is_switch = np.array([switches.get(column) is not None for column in range(n_columns)])
-    # By group and row: how far it moves, and whether it moves about then.
-    amounts = np.ascontiguousarray(np.log1p(changes / least.single).T, np.float32)
-    is_active = maximum_filter1d(moves, 2 * window - 1).astype(np.float32)
-    overlaps, groups = amounts @ is_active.T, {column: [column] for column in range(n_columns)}
-    totals, chances = amounts.sum(axis=1), is_active.mean(axis=1)
-
-    def join(one: int, other: int) -> None:
-        groups[other] += groups.pop(one)
-        amounts[other], is_active[other] = amounts[other] + amounts[one], np.maximum(is_active[other], is_active[one])
-        overlaps[other], overlaps[:, other] = is_active @ amounts[other], amounts @ is_active[other]
-        totals[other], chances[other], totals[one] = totals[other] + totals[one], is_active[other].mean(), 0
-        is_switch[other] &= is_switch[one]
-
-    for one, other in combinations(np.flatnonzero(is_switch).tolist(), 2):
-        if overlaps[one, other] and _exclude_each_other(switches[one], switches[other]):
-            one, other = (next(first for first, group in groups.items() if column in group) for column in (one, other))
-            if one != other:
-                join(one, other)
-    while True:
-        # By group and other group: the share of its movement that comes while the other moves, beyond chance.
-        shares = (overlaps / totals.clip(min=1e-30)[:, None] - chances) / (1 - chances).clip(min=1e-6)
-        # A lamp may change only when its neighbour does, and a button is pressed only when a lamp changes.
-        shares = np.where(np.outer(is_switch, is_switch) | ~lasts[:, None], np.minimum(shares, shares.T), shares)
-        shares *= np.outer(totals > 0, (totals > 0) & lasts) & ~np.eye(n_columns, dtype=bool)
-        if shares.max() < TOGETHER:
-            break
-        join(*map(int, np.unravel_index(shares.argmax(), shares.shape)))
-    firsts, parts = [first for first in groups if lasts[first] and totals[first]], []
-    for first in sorted(firsts, key=lambda one: min(groups[one])):
-        columns = np.sort(groups[first])
-        own = events_in(states.only(columns), least.only(columns), window)
+    lasts = np.array([_rests_elsewhere(states, one, moves[one], least.single[one], rest) for one in columns])
+    switches = {one: found for one in columns if lasts[one] and (found := _as_switch(states, one, events)) is not None}
+    groups = _Groups(
+        np.log1p(changes / least.single).T, maximum_filter1d(moves, 2 * window - 1), np.isin(columns, list(switches))
+    )
+    for one, other in combinations(switches, 2):
+        if groups.overlaps[one, other] and _exclude_each_other(switches[one], switches[other]):
+            groups.join(one, other)
+    groups.join_what_moves_together(lasts)
+    firsts, parts = [first for first in groups.members if lasts[first] and groups.totals[first]], []
+    for first in sorted(firsts, key=lambda one: min(groups.members[one])):
+        members = np.sort(groups.members[first])
+        own = events_in(states.only(members), least.only(members), window)
         # What rides along with another part, as a cube in a drawer does, is not where a move of its own would put it.
-        others = np.cumsum(is_active[[other for other in firsts if other != first]].any(axis=0))
+        others = np.cumsum(groups.is_active[[other for other in firsts if other != first]].any(axis=0))
         is_alone = others[own.ends] - others[own.starts] < (own.ends - own.starts) / 2
         own = Events._make(rows[is_alone] for rows in own) if 4 * is_alone.sum() > len(is_alone) else own
-        parts.append(_described(columns, columns[lasts[columns]], states, own))
+        parts.append(_described(members, members[lasts[members]], states, own))
     return parts
 
 
@@ -156,7 +176,7 @@ def _as_switch(states: States, column: int, events: Events) -> np.ndarray | None
     return None if found is None else np.abs(values[events.ends] - found[0].T).argmin(axis=1)
 
 
-def _exclude_each_other(one: Any, other: Any) -> bool:
+def _exclude_each_other(one: np.ndarray, other: np.ndarray) -> bool:
     """Whether some pair of values never comes up, though by chance it often would, as in a one-hot code."""
     seen = np.zeros((one.max() + 1, other.max() + 1))
     np.add.at(seen, (one, other), 1)
@@ -183,32 +203,3 @@ def _described(columns: np.ndarray, lasting: np.ndarray, states: States, events:
         is_own = is_set & (np.abs(after[neighbours] - after).mean(axis=0) > 0.6 * leaps)
         is_set = is_own if is_own.any() else is_set
     return PartColumns(columns, lasting[is_set], lasting[~is_set])
-
-
-def extent_of(values: np.ndarray) -> np.ndarray:
-    """Return each column's range without its outliers, or 1 if it has none."""
-    extent = np.ptp(np.quantile(values, [0.005, 0.995], axis=0), axis=0)
-    return np.where(extent > 0, extent, 1)
-
-
-def densest(points: np.ndarray, radius: float, n_most: int) -> tuple[np.ndarray, float]:
-    """Return the centres of the fullest boxes that lie well apart, and the share of the points in those boxes."""
-    points = points[np.random.default_rng(0).permutation(len(points))[:N_POINTS]]
-    distances = np.abs(points[:, None] - points).max(axis=2)
-    is_near, is_left, centres, n_covered = distances <= radius, np.ones(len(points), bool), [], 0
-    fewest = max(3, 0.04 * is_near.sum(axis=1).max())
-    while len(centres) < n_most and (counts := is_near[:, is_left].sum(axis=1) * is_left).max() >= fewest:
-        members = is_near[counts.argmax()] & is_left
-        centres.append(np.median(points[members], axis=0))
-        n_covered += members.sum()
-        is_left &= distances[counts.argmax()] > 3 * radius
-    return np.reshape(centres, (-1, points.shape[1])), n_covered / len(points)
-
-
-def levels_of(points: np.ndarray, covered: float = COVERED) -> tuple[np.ndarray, float] | None:
-    """Return the few values that the points gather at and how closely, or None if they spread. Their range is about 1."""
-    for radius in RADII:
-        centres, share = densest(points, radius, MOST_LEVELS)
-        if share >= covered:
-            return centres[np.lexsort(centres.T.round(1))], radius
-    return None

@@ -208,6 +208,13 @@ def log_of(*columns, actions=None):
     )
 
 
+def test_the_goal_mask_keeps_every_joint_of_an_arm_that_pauses():
+    """At many steps a second, with speeds as actions, and a wrist that seldom turns."""
+    rng = np.random.default_rng(0)
+    speeds = np.repeat(rng.normal(size=(20, 20, 3)) * (rng.random((20, 20, 3)) < [1, 1, 0.3]), 100, axis=1)
+    assert lasting_columns(log_of(speeds.cumsum(axis=1), actions=speeds)).all()
+
+
 @pytest.mark.parametrize("noise", [0, 1e-4])
 def test_the_goal_mask_keeps_a_block_and_never_a_gripper_alone(noise):
     rng = np.random.default_rng(0)

@@ -26,7 +26,7 @@ from sb3_rws.tasks.registration import make_env
 FOLDER, RESULTS = cache_folder() / "zoo", Path(__file__).parents[1] / "results"
 PLANNERS = {"no planner": False, "planner": True, "planner by classifier": "classifier"}
 CUBE, NO_MASK, NO_FEASIBILITY = "cube-single-play-v0", "no goal mask", "every skill taken to be feasible"
-FLAT = "planning:False", "cloning_loss:'l2'", "n_timesteps:30000"
+FLAT = "planning:False", "cloning_loss:'l2'"
 EPISODES = {
     "puzzle-3x3-play-v0": 60,
     "puzzle-4x4-play-v0": 110,
@@ -61,6 +61,11 @@ def with_objects(task: str, seed: int, variant: str = "") -> Case:
     return on_ogbench("gcsl", task, seed, (variant,), f"-{EPISODES[task]}", ("product_dtype:'bfloat16'",) * has_bfloat16())
 
 
+def without_objects(task: str, variant: str = "") -> Case:
+    case = with_objects(task, FIRST, variant)
+    return case._replace(params=(*case.params, "planning:False", *["goal_mask:False"] * (variant == NO_MASK)))
+
+
 def folder_of(case: Case) -> Path:
     """Cases that differ only in how the model is scored share it."""
     return FOLDER / "-".join(
@@ -72,14 +77,8 @@ SEEDS = FIRST, *_ = 1, 2, 3  # seed 0 served for tuning
 CASES = {
     "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES],
     "maze_parts": [on_ogbench("td3bc_rws", maze, SEEDS[1], ("no planner", "planner by classifier")) for maze in MAZES],
-    "arms": [
-        on_ogbench("gcsl", f"cube-single-play{goal}-v0", seed, size="-300", params=FLAT)
-        for seed in SEEDS
-        for goal in ("", "-oraclerep")
-    ]
-    + [on_ogbench("gcsl", CUBE, seed, (NO_MASK,), "-300", (*FLAT, "goal_mask:False")) for seed in SEEDS]
-    + [on_ogbench("td3bc_rws", CUBE, FIRST, size="-300")]
-    + [on_ogbench("gcsl", task, FIRST, size="-100", params=FLAT) for task in ("cube-single-noisy-v0", "puzzle-3x3-play-v0")],
+    "arms": [without_objects(CUBE), without_objects(CUBE, NO_MASK), without_objects("cube-single-noisy-v0")]
+    + [on_ogbench("gcsl", "cube-single-play-oraclerep-v0", seed, size="-300", params=FLAT) for seed in SEEDS],
     "objects": [with_objects(task, seed) for seed in SEEDS for task in EPISODES],
     "object_parts": [
         with_objects(f"{task}-play-v0", FIRST, NO_FEASIBILITY) for task in ("scene", "cube-double", "cube-triple")

@@ -13,9 +13,9 @@ from sb3_rws.data import GoalDataset
 from sb3_rws.planning.alike import on_common_scales
 from sb3_rws.planning.event_log import FIELDS, Log, log_of
 from sb3_rws.sampling.lasting import LeastMoves
+from sb3_rws.sampling.lead_ups import LeadUps
 from sb3_rws.sampling.levels import RADII, densest, extent_of, levels_of
 from sb3_rws.sampling.parts import PartColumns, parts_in
-from sb3_rws.sampling.skills import LeadUps
 
 #: A continuous part has changed if it ends this share of its range from where it began.
 CHANGED = 0.05

@@ -24,7 +24,7 @@ from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, holds_
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import Draw, GoalMix, GoalSampler, GoalView
 from sb3_rws.sampling.inputs import InputEncoder
-from sb3_rws.sampling.skills import LeadUps
+from sb3_rws.sampling.lead_ups import LeadUps
 from sb3_rws.sampling.state_noise import StateNoise
 from sb3_rws.sampling.stream import BatchStream
 from sb3_rws.sampling.table import TransitionTable

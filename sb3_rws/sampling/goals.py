@@ -9,7 +9,7 @@ import numpy as np
 
 from sb3_rws.aliases import renamed, with_aliases
 from sb3_rws.data import GoalDataset
-from sb3_rws.sampling.skills import LeadUps
+from sb3_rws.sampling.lead_ups import LeadUps
 
 HINDSIGHT, LOGGED, RANDOM, CURRENT = range(4)
 #: One in so many steps that lead up to an event keeps an ordinary goal.

@@ -121,14 +121,13 @@ def test_a_resumed_run_is_exact_and_goes_on_online(tmp_path):
     assert model.fine_tune(bench, 10).new_steps.n_transitions == 10
 
 
-def test_it_swaps_blocks_by_way_of_a_free_place(tmp_path):
+def test_it_swaps_blocks_by_way_of_a_free_place():
     bench = Blocks(2, scrambled=True, noise=0.003)
     model = GCSL("MultiInputPolicy", bench, dataset=bench.played(60), **SMALL).learn(3000)
     planner = model.policy.objects
     assert sorted(sensors_of(bench, planner, part.lasting) for part in planner.parts) == [[3, 4], [5, 6]]
     assert [len(model.plan(bench.reset(seed=seed)[0]).moves) for seed in range(5)] == [3] * 5
     assert evaluate(model, bench, 20).successes.mean() >= 0.8
-    assert export(model, tmp_path / "block_policy") < 1e-3
 
 
 def test_with_no_route_it_says_so():

@@ -10,7 +10,7 @@ import pytest
 from agents import small
 from processes import python
 from robots import arm_dataset
-from sb3_rws import GCSL, HIQL, MCQ, export, load_agent
+from sb3_rws import GCSL, HIQL, MCQ, GoalDataset, OfflineEnv, export, load_agent
 from sb3_rws.acting import exported
 from sb3_rws.acting.pipeline import Stage
 from sb3_rws.fitting.fit import env_for
@@ -36,11 +36,20 @@ def arm(agent=HIQL, **settings):
     return model
 
 
+def camera():
+    rng = np.random.default_rng(0)
+    frames = rng.integers(256, size=(20, 8, 8, 3), dtype=np.uint8)
+    data = GoalDataset.from_episodes([{"observation": frames, "achieved_goal": frames, "action": rng.uniform(-1, 1, (19, 2))}])
+    return small(GCSL, None, OfflineEnv(data, -1, 1, None), widths=[8], encoder_steps=1)
+
+
 def test_every_way_of_acting_exports_and_runs_with_numpy_and_onnx_runtime_alone(tmp_path):
     models = {name: load_agent(FIXTURES / f"v2/acting/{name}.zip") for name in ("chunks", "discrete", "pictures")}
     models |= {
         "first_release": load_agent(FIXTURES / "v1/mcq.zip"),
         "arm": arm(planning=True, out_of_range="hold", n_action_steps=2),
+        "objects": load_agent(FIXTURES / "v3/objects/model.zip"),
+        "camera": camera(),
     }
     assert isinstance(models["first_release"], MCQ)
     stages = {type(stage) for model in models.values() for stage in model.policy.pipeline().stages}

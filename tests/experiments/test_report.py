@@ -111,7 +111,9 @@ def test_the_studys_figures_follow_from_the_committed_results():
         assert figures == f"{len(rws)} | {np.mean(uniform):.1f} | {np.mean(rws):.1f} | {welch_p_value(uniform, rws):.3f}"
 
 
-@pytest.mark.parametrize("name", ["mazes", "maze_parts", "arms", "planner_cost", "defaults", "held_out", "reference"])
+@pytest.mark.parametrize(
+    "name", ["mazes", "maze_parts", "arms", "objects", "object_parts", "planner_cost", "defaults", "held_out", "reference"]
+)
 def test_the_single_figures_are_those_of_the_committed_results(name):
     for cell in summarise(read_results(ROOT / "results" / f"{name}.csv")):
         lines = [line for line in page("results.md").splitlines() if line.startswith(f"| `{cell.dataset.split('/')[0]}")]

@@ -1,4 +1,4 @@
-"""How long ``predict`` takes with ``planning="objects"``, for the models of ``through_the_zoo.py objects``."""
+"""How long ``predict`` takes with ``planning="objects"``, for the models of ``through_the_zoo.py``."""
 
 import time
 import warnings
@@ -6,19 +6,19 @@ import warnings
 import numpy as np
 import torch as th
 from common import report, table
-from through_the_zoo import FIRST, folder_of, trained, with_objects
+from through_the_zoo import CASES, SEEDS, Case, folder_of, trained, with_objects
 
 from sb3_rws import load_agent
 from sb3_rws.tasks.ogbench.catalog import N_GOALS
 from sb3_rws.tasks.registration import make_env
 
-TASKS = "puzzle-4x6-play-v0", "cube-triple-play-v0", "scene-play-v0"
+TIMED = with_objects("puzzle-4x6-play-v0", SEEDS[-1]), *CASES["object_parts"]
 
 
-def milliseconds(task: str) -> np.ndarray:
+def milliseconds(case: Case) -> np.ndarray:
     """The CPU time of each call, in two episodes for each goal."""
-    (logs := folder_of(case := with_objects(task, FIRST))).mkdir(parents=True, exist_ok=True)
-    model, env, times = load_agent(trained(case, logs)[0], device="cpu"), make_env(task), []
+    (logs := folder_of(case)).mkdir(parents=True, exist_ok=True)
+    model, env, times = load_agent(trained(case, logs)[0], device="cpu"), make_env(case.task), []
     for seed in range(2 * N_GOALS):
         (observation, _), state, is_over = env.reset(seed=seed), None, False
         while not is_over:
@@ -33,5 +33,5 @@ def milliseconds(task: str) -> np.ndarray:
 if __name__ == "__main__":
     th.set_num_threads(1)
     warnings.simplefilter("ignore")
-    rows = [[task, *(f"{value:.1f}" for value in np.quantile(milliseconds(task), [0.5, 0.99, 1]))] for task in TASKS]
+    rows = [[case.task, *(f"{value:.1f}" for value in np.quantile(milliseconds(case), [0.5, 0.99, 1]))] for case in TIMED]
     report(table(["ms per `predict` over objects", "median", "99th percentile", "longest"], rows))

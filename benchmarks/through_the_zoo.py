@@ -57,12 +57,13 @@ def on_ogbench(
     return Case(algo, task, f"{task}/regenerated{size}", seed, variants, ("compile:True", *params))
 
 
-def with_objects(task: str, seed: int, variant: str = "") -> Case:
-    return on_ogbench("gcsl", task, seed, (variant,), f"-{EPISODES[task]}", ("product_dtype:'bfloat16'",) * has_bfloat16())
+def with_objects(task: str, seed: int, variants: tuple[str, ...] = ("",), n_episodes: int | None = None) -> Case:
+    size = f"-{n_episodes or EPISODES[task]}"
+    return on_ogbench("gcsl", task, seed, variants, size, ("product_dtype:'bfloat16'",) * has_bfloat16())
 
 
 def without_objects(task: str, variant: str = "") -> Case:
-    case = with_objects(task, FIRST, variant)
+    case = with_objects(task, FIRST, (variant,))
     return case._replace(params=(*case.params, "planning:False", *["goal_mask:False"] * (variant == NO_MASK)))
 
 
@@ -77,11 +78,12 @@ SEEDS = FIRST, *_ = 1, 2, 3  # seed 0 served for tuning
 CASES = {
     "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES],
     "maze_parts": [on_ogbench("td3bc_rws", maze, SEEDS[1], ("no planner", "planner by classifier")) for maze in MAZES],
-    "arms": [without_objects(CUBE), without_objects(CUBE, NO_MASK), without_objects("cube-single-noisy-v0")]
+    "arms": [without_objects(CUBE), without_objects(CUBE, NO_MASK)]
     + [on_ogbench("gcsl", "cube-single-play-oraclerep-v0", seed, size="-300", params=FLAT) for seed in SEEDS],
-    "objects": [with_objects(task, seed) for seed in SEEDS for task in EPISODES],
+    "objects": [with_objects(task, seed) for seed in SEEDS for task in EPISODES if seed < 3 or "noisy" not in task],
     "object_parts": [
-        with_objects(f"{task}-play-v0", FIRST, NO_FEASIBILITY) for task in ("scene", "cube-double", "cube-triple")
+        with_objects(task, FIRST, ("", NO_FEASIBILITY), n_episodes)
+        for task, n_episodes in (("scene-play-v0", 120), ("cube-triple-play-v0", 100))
     ],
     "planner_cost": [
         Case("td3bc_rws", task, dataset, FIRST, ("no planner", "planner"), ("n_timesteps:10000", "adapt:False"))

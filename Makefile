@@ -29,6 +29,7 @@ benchmarks: .venv/.installed-dev .venv/d3rlpy/.installed .venv/sbx/.installed
 	$(BIN)/python benchmarks/loading.py
 	$(BIN)/python benchmarks/robot_logs.py
 	$(BIN)/python benchmarks/picture_memory.py
+	$(BIN)/python benchmarks/picture_step.py --d3rlpy-python .venv/d3rlpy/bin/python
 	$(BIN)/python benchmarks/exported.py
 
 # On Linux, PyPI's torch brings 5 GB of CUDA. With no NVIDIA GPU, the CPU build goes first, if its index can be reached.

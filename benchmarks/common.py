@@ -7,9 +7,11 @@ import platform
 import re
 import shlex
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,6 +49,32 @@ def timed(work: Callable[[int], Any]) -> Contender:
     return contender
 
 
+def worker(stack: ExitStack, python: Path, script: str, *arguments: Any) -> Callable[..., float]:
+    """A contender that needs an environment of its own."""
+    command = [python, Path(__file__).with_name(script), *map(str, arguments)]
+    process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True))
+
+    def ask(steps: int, name: str = "TD3BC") -> float:
+        print(name, steps, file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    return ask
+
+
+def usage_of(arguments: Sequence[str], folder: Path | str) -> dict[str, int]:
+    """The CPU seconds and peak resident megabytes of an `sb3-rws` command on one thread."""
+    # A child inherits its parent's peak, so a small process in between starts the command.
+    parent = "import os, sys; _, status, used = os.wait4(os.spawnv(os.P_NOWAIT, sys.argv[1], sys.argv[1:]), 0)"
+    answer = "print(status, round(used.ru_utime + used.ru_stime), round(used.ru_maxrss * 1024 / 1e6))"
+    command = [sys.executable, "-c", f"{parent}; {answer}", sys.executable, "-m", "sb3_rws", *arguments]
+    output = subprocess.check_output(command, cwd=folder, env=os.environ | {"OMP_NUM_THREADS": "1"}, text=True)
+    status, seconds, megabytes = map(int, output.split()[-3:])
+    print(output)
+    if status:
+        raise RuntimeError(f"sb3-rws {shlex.join(arguments)} failed")
+    return {"seconds": seconds, "megabytes": megabytes}
+
+
 def race(contenders: Mapping[str, Contender], repeats: int, rounds: int) -> dict[str, float]:
     """Median milliseconds per repeat. The contenders take turns, so a busy moment hits them all; a first round warms up."""
     times = [{name: contender(repeats) for name, contender in contenders.items()} for _ in range(1 + rounds)]
@@ -57,6 +85,15 @@ def task_data(task: str, n_transitions: int = 10_000) -> GoalDataset:
     """Real episodes of ``task``, repeated up to the size."""
     small = load_dataset(f"{task}/expert-0.5-size-10000")
     return GoalDataset.from_episodes(islice(cycle(small.episodes()), n_transitions // int(small.lengths[0])))
+
+
+def write_pictures(path: Path, n_frames: int, episode_frames: int = 135) -> Path:
+    """Write a log of random 96 x 96 pictures and random actions."""
+    rng = np.random.default_rng(0)
+    views = (rng.integers(256, size=(episode_frames, 96, 96, 3), dtype=np.uint8) for _ in range(n_frames // episode_frames))
+    episodes = ({"observation": one, "achieved_goal": one, "action": rng.uniform(-1, 1, (len(one) - 1, 2))} for one in views)
+    GoalDataset.from_episodes(episodes).save(path)
+    return path
 
 
 def td3_with_her(task: str, data: GoalDataset, size: Size = USUAL, kind: Any = TD3) -> Any:

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import subprocess
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,7 +12,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch as th
-from common import OGBENCH, USUAL, Contender, Size, race, report, table, task_data, td3_with_her, timed
+from common import OGBENCH, USUAL, Contender, Size, race, report, table, task_data, td3_with_her, timed, worker
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from sb3_rws import GoalDataset, OfflineAlgorithm
@@ -51,18 +50,6 @@ def products_of(agent: OfflineAlgorithm) -> Contender:
     return timed(work)
 
 
-def worker(stack: ExitStack, python: Path, script: str, *arguments: Any) -> Contender:
-    """A peer that needs an environment of its own."""
-    command = [python, Path(__file__).with_name(script), *map(str, arguments)]
-    process = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True))
-
-    def ask(steps: int) -> float:
-        print("TD3BC", steps, file=process.stdin, flush=True)
-        return float(process.stdout.readline())
-
-    return ask
-
-
 def for_d3rlpy(data: GoalDataset, path: Path) -> Path:
     """d3rlpy has no goals, so it sees the logged ones as part of the observation, and relabels nothing."""
     rows = [np.hstack([e["observation"][:-1], e["achieved_goal"][:-1], e["desired_goal"]]) for e in data.episodes()]
@@ -79,6 +66,7 @@ def measure(task: str, size: Size, arguments: argparse.Namespace) -> dict[str, f
         "policy_kwargs": {"net_arch": size.widths},
         "device": "cpu",
         "seed": 0,
+        "product_dtype": "float32",
     }
 
     def agent(name: str, **settings: Any) -> OfflineAlgorithm:

@@ -8,9 +8,16 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
+import platformdirs
+
 PathLike = str | os.PathLike[str]
 #: Is called with each finished draft, and the path that it is about to take.
 BEFORE_REPLACING: ContextVar[Callable[[Path, Path], None]] = ContextVar("before_replacing", default=lambda *_: None)
+
+
+def cache_folder() -> Path:
+    """``SB3_RWS_HOME`` if it is set, else the user's cache folder."""
+    return Path(os.environ.get("SB3_RWS_HOME") or platformdirs.user_cache_dir("sb3-rws")).expanduser()
 
 
 @contextmanager

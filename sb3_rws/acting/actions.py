@@ -17,12 +17,14 @@ class PositionTargets:
     :param columns: The observation's column that follows each.
     :param periods: Of those that are angles, and otherwise 0.
     :param centres: The middle of an angle's range.
+    :param key: The part of the observation that has those columns.
     """
 
     actions: np.ndarray
     columns: np.ndarray
     periods: np.ndarray
     centres: np.ndarray
+    key: str = "observation"
 
     def leads(self, actions: np.ndarray, observations: np.ndarray) -> np.ndarray:
         """Return how far each target lies from its column."""
@@ -52,7 +54,7 @@ class ActionDecoder(Stage):
             return
         step.chunks = self.low + 0.5 * (outputs + 1) * (self.high - self.low)
         if self.relative is not None:
-            leads, here = outputs[..., self.relative.actions] * self.scales, step.observation["observation"][:, None]
+            leads, here = outputs[..., self.relative.actions] * self.scales, step.observation[self.relative.key][:, None]
             step.chunks[..., self.relative.actions] = self.relative.targets(leads, here)
             step.chunks = step.chunks.clip(self.low, self.high)
 
@@ -94,7 +96,7 @@ class LeadLimit(Stage):
     limits: np.ndarray
 
     def __call__(self, step: Step) -> None:
-        step.actions = self.limited(step.actions, step.observation["observation"])
+        step.actions = self.limited(step.actions, step.observation[self.targets.key])
 
     def limited(self, actions: np.ndarray, observations: np.ndarray) -> np.ndarray:
         """Return ``actions``, changed in place."""

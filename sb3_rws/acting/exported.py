@@ -94,7 +94,8 @@ class Policy:
         Return the action, in the log's units.
 
         :param observation: The dict that ``predict`` takes, or readings by name.
-        :param goal: A goal's name, its values, or its values by name. It takes the place of ``desired_goal``.
+        :param goal: A goal's name, its values, or a dict of its readings and its cameras' pictures. It takes the place of
+            ``desired_goal``.
         """
         observation = observation if goal is None else {**observation, "desired_goal": goal}
         action, self._state = self.pipeline(self._networks, observation, self._state, self._state is None)

@@ -113,9 +113,9 @@ class Hold(Stage):
         if step.is_far is not None:
             still = np.where((self.low < 0) & (self.high > 0), 0, memory.commands)
             if self.targets is not None:
-                own, columns = self.targets.actions, self.targets.columns
-                is_sound = ~step.is_far["observation"][:, columns]
-                still[:, own] = np.where(is_sound, step.observation["observation"][:, columns], memory.commands[:, own])
+                own, columns, key = self.targets.actions, self.targets.columns, self.targets.key
+                is_sound = ~step.is_far[key][:, columns]
+                still[:, own] = np.where(is_sound, step.observation[key][:, columns], memory.commands[:, own])
             message, rows = step.inputs.first_fault(step.observation, step.is_far)
             if np.isnan(still[rows]).any():
                 raise ObservationError(f"{message}, far outside the data, and there is no earlier command to hold", rows)

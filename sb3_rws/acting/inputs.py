@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .frames import as_pictures
+
 Arrays = dict[str, np.ndarray]
+#: With a camera's key after it, this is the key of that camera's picture of the goal.
+GOAL_PREFIX = "desired_goal."
 
 
 class ObservationError(ValueError):
@@ -26,25 +30,34 @@ class Inputs:
     :param pictures: The keys that are pictures.
     :param names: By key, the name of each column.
     :param goals: Goals that may be given by name.
+    :param twins: For a key that may be left out, the one that holds the same picture.
     """
 
     shapes: dict[str, tuple[int, ...]]
     pictures: Sequence[str] = ()
     names: Mapping[str, Sequence[str]] = field(default_factory=dict)
     goals: Mapping[str, Any] = field(default_factory=dict)
+    twins: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def goal_keys(self) -> list[str]:
+        """The keys that together are the desired goal."""
+        return ["desired_goal", *(key for key in self.shapes if key.startswith(GOAL_PREFIX))]
 
     def __call__(self, observation: Any) -> tuple[Arrays, bool]:
         """Return the arrays, and whether the observation was a batch."""
         if not isinstance(observation, Mapping):
             raise ObservationError(f"{self._wanted()}, but it is a {type(observation).__name__}")
+        if is_named := isinstance(goal := observation.get("desired_goal"), str | Mapping):
+            observation = {**observation, **self.goal_parts(goal)}
         if observation.keys() != self.shapes.keys():
             observation = self._by_key(observation)
         arrays, is_batch = {}, False
         for key, shape in self.shapes.items():
             values = self.array(key, observation[key])
             arrays[key], is_batch = values.reshape(-1, *shape), is_batch or values.ndim > len(shape)
-        if is_batch and isinstance(observation["desired_goal"], str):
-            arrays["desired_goal"] = arrays["desired_goal"].repeat(len(arrays["observation"]), axis=0)
+        for key in self.goal_keys if is_batch and is_named else ():
+            arrays[key] = arrays[key].repeat(len(arrays["observation"]) if len(arrays[key]) == 1 else 1, axis=0)
         if is_batch and len(set(map(len, arrays.values()))) > 1:
             counts = {key: len(rows) for key, rows in arrays.items()}
             raise ObservationError(f"The observation's keys hold different numbers of rows: {counts}")
@@ -53,21 +66,33 @@ class Inputs:
             raise ObservationError(f"{message}, which is no finite number", rows)
         return arrays, is_batch
 
+    def goal_parts(self, goal: Any) -> dict[str, Any]:
+        """Return by key the parts of a goal, which may be a name, or a dict of readings and of cameras' pictures."""
+        if isinstance(goal, str):
+            if goal not in self.goals:
+                raise ObservationError(f"There is no goal named '{goal}'. The model has {list(self.goals) or 'none'}")
+            goal = self.goals[goal]
+        parts = {"desired_goal": goal}
+        for key in self.goal_keys if isinstance(goal, Mapping) else ():
+            camera = self.twins.get("achieved_goal", key) if key == "desired_goal" else key.removeprefix(GOAL_PREFIX)
+            if given := [name for name in [key, *names_of_camera(camera)] if name in goal]:
+                parts[key] = goal[given[0]]
+        return parts
+
     def array(self, key: str, given: Any) -> np.ndarray:
         """Return one value of a key, or a batch of them, as float32. Pictures get their channels last."""
         shape = self.shapes[key]
         if isinstance(given, str) and key == "desired_goal":
-            if given not in self.goals:
-                raise ObservationError(f"There is no goal named '{given}'. The model has {list(self.goals) or 'none'}")
-            given = self.goals[given]
-        elif isinstance(given, Mapping):
+            given = self.goal_parts(given)[key]
+        if isinstance(given, Mapping):
             given = self._named(key, given)
         try:
-            values = channels_last(given, shape) if key in self.pictures else np.array(given, np.float32)
+            values = as_pictures(given, shape) if key in self.pictures else np.array(given, np.float32)
         except (TypeError, ValueError) as error:
             raise ObservationError(f"'{key}' cannot be read: {error}") from None
         if values.shape != shape and values.shape[1:] != shape:
             columns = f", with the columns {list(self.names[key])}" if key in self.names else ""
+            columns += ". A frame may also be a whole number of times as high and as wide" * (key in self.pictures)
             raise ObservationError(f"'{key}' has shape {np.shape(given)}, but the env's has shape {shape}{columns}")
         return values
 
@@ -88,7 +113,7 @@ class Inputs:
         """Readings that the model has no use for are ignored. A camera may go by the last part of its key."""
         found: dict[str, Any] = {}
         for key in sorted(self.shapes, key="observation".__ne__):
-            aliases = [key, f"observation.{key}", key.replace("/", ".").rpartition(".")[2]]
+            aliases = [key] if key in self.goal_keys else names_of_camera(key) + names_of_camera(self.twins.get(key, key))
             names, observed = self.names.get(key, ()), list(self.names.get("observation", ()))
             if given := [name for name in aliases if name in readings]:
                 found[key] = readings[given[0]]
@@ -119,23 +144,6 @@ class Inputs:
             raise ObservationError(f"The readings {odd} must be numbers") from None
 
 
-def channels_last(given: Any, shape: Sequence[int]) -> np.ndarray:
-    """Return a copy of pictures of this height, width and channels. 16-bit depths become their high and low bytes."""
-    values, (height, width, channels) = np.array(given), shape
-    if values.dtype == np.uint16 and channels == 2:
-        return depth_picture(values[..., 0] if values.shape[-1] == 1 else values)
-    if values.dtype != np.uint8 and values.size:
-        low, high = float(values.min()), float(values.max())
-        if low < 0 or high > 255 or (values.dtype.kind == "f" and 0 < high <= 1):
-            raise ValueError(f"it runs from {low:.3g} to {high:.3g}, but pictures are uint8, from 0 to 255")
-        values = values.astype(np.float32)
-    if values.shape[-3:] == (height, width, channels):
-        return values
-    if values.shape[-3:] == (channels, height, width):
-        return np.moveaxis(values, -3, -1)
-    return values[..., None] if channels == 1 else values
-
-
-def depth_picture(depths: np.ndarray) -> np.ndarray:
-    """Return 16-bit depths as a picture of two channels, the high byte and the low byte, which loses nothing."""
-    return np.stack(np.divmod(depths.astype(np.uint16), 256), axis=-1).astype(np.uint8)
+def names_of_camera(key: str) -> list[str]:
+    """Return what a reading for ``key`` may be called: that, LeRobot's name for it, or its last part."""
+    return [key, f"observation.{key}", key.replace("/", ".").rpartition(".")[2]]

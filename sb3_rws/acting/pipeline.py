@@ -69,7 +69,7 @@ class Pipeline:
         arrays, is_batch = self.inputs(observation)
         step = Step(arrays, networks, None, state is None and episode_start is None, self.inputs)
         if any(stage.needs_memory for stage in self.stages):
-            goals = arrays["desired_goal"].reshape(len(arrays["desired_goal"]), -1)
+            goals = np.hstack([arrays[key].reshape(len(arrays[key]), -1) for key in self.inputs.goal_keys])
             state = step.memory = Memory.of(state, episode_start, goals, self.chunk_shape, self.history_shape, self.n_targets)
         for stage in self.stages:
             stage(step)

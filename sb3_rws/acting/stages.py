@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .inputs import GOAL_PREFIX
 from .pipeline import Stage, Step
 from .planner import GraphPlanner
 
@@ -13,13 +14,24 @@ HISTORY = "observation_history"
 
 @dataclass
 class PictureFeatures(Stage):
-    """Replaces each picture by its features."""
+    """
+    Replaces each picture by its features. Those of a camera that is part of the goal are joined to the goal.
+
+    :param n_played: It rests until a chunk has been played so far, since only the actor needs the features.
+    """
 
     keys: Sequence[str]
+    n_played: int = 1
 
     def __call__(self, step: Step) -> None:
+        if self.n_played > 1 and (step.memory.played < self.n_played).all():
+            return
         features = step.networks["pictures"]({key: step.observation[key] for key in self.keys})
         step.observation.update(zip(self.keys, features, strict=True))
+        for key in step.inputs.goal_keys[1:]:
+            rows = step.observation
+            rows["achieved_goal"] = np.hstack([rows["achieved_goal"], rows[key.removeprefix(GOAL_PREFIX)]])
+            rows["desired_goal"] = np.hstack([rows["desired_goal"], rows.pop(key)])
 
 
 @dataclass
@@ -27,10 +39,11 @@ class History(Stage):
     """Adds the ``n_steps`` observations before this one, the latest first. At an episode's start they equal it."""
 
     n_steps: int
+    key: str = "observation"
     needs_memory = True
 
     def __call__(self, step: Step) -> None:
-        now, past = step.observation["observation"].reshape(len(step.memory.goals), 1, -1), step.memory.history
+        now, past = step.observation[self.key].reshape(len(step.memory.goals), 1, -1), step.memory.history
         step.observation[HISTORY] = earlier = np.where(np.isnan(past), now, past)
         past[:] = np.concatenate([now, earlier[:, :-1]], axis=1)
 

@@ -11,7 +11,7 @@ from typing import Any
 from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, count
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
-from sb3_rws.data.loading import load_dataset, load_joined, local_paths
+from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.files import atomic_write
 from sb3_rws.tasks.registration import make_env
 
@@ -49,6 +49,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--goal", action="append", metavar="NAME=EPISODE:STEP", help="keep that step's goal under a name")
     parser.add_argument("--steps", type=count, metavar="N", help="gradient steps (default: 30000, or 15000 on demonstrations)")
     parser.add_argument("--algo", help="an agent's Zoo name (default: td3bc_rws, or iql_rws with --discrete)")
+    parser.add_argument("--encoder", help="for pictures: keypoints, cnn, or a pretrained model's name (default: by the data)")
     parser.add_argument("--action-bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: the range in the data")
     parser.add_argument("--discrete", action="store_true", help="each action is one of a few whole numbers")
     parser.add_argument("--planning", action="store_true", help="for goals that lie further off than an episode goes")
@@ -79,20 +80,34 @@ def _options_with(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]
     """Going on from a model, the columns are picked as they were for it, unless the user says otherwise."""
     options, before = read_options(arguments), (getattr(earlier, "dataset_record", None) or {}).get("kwargs", {})
     if earlier is not None:
-        options |= {name: before[name] for name in ("goal_columns", "columns") if options[name] is None and name in before}
+        names = "goal_columns", "columns", "picture_size", *["goal_camera"] * (options["goal_columns"] is None)
+        options |= {name: before[name] for name in names if options.get(name) is None and name in before}
         options["pictures"] = options["pictures"] and bool(earlier.policy.inputs.pictures)
     return options
+
+
+def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
+    settings = {"seed": arguments.seed} | ({"planning": arguments.planning} if arguments.planning or not earlier else {})
+    if earlier:
+        if arguments.encoder:
+            raise ValueError("--from goes on with the model's own picture encoder, so leave out --encoder")
+        return settings | ({"freeze_encoder": True} if arguments.planning else {})
+    policy = {"picture_encoder": arguments.encoder} if arguments.encoder else {}
+    policy |= {"picture_size": arguments.picture_size} if arguments.picture_size else {}
+    return settings | ({"policy_kwargs": policy} if policy else {})
 
 
 def fit(arguments: argparse.Namespace) -> None:
     """Learn a policy from logs, with no simulator and no settings, and write a page about it. A killed run resumes."""
     from sb3_rws.algorithms import ALGORITHMS, load_agent
     from sb3_rws.envs.plausibility import check_goal_test, check_ranges
+    from sb3_rws.envs.spaces import goal_cameras_of
     from sb3_rws.fitting import fit as fitting
     from sb3_rws.fitting.dataset_summary import facts_and_cautions
     from sb3_rws.fitting.goals import named_goals, radius_of
     from sb3_rws.fitting.going_on import bounds_for, in_the_terms_of
     from sb3_rws.fitting.page import page
+    from sb3_rws.fitting.reading import read_log
 
     start = arguments.start and (arguments.start if arguments.start.is_file() else Path(f"{arguments.start}.zip"))
     earlier: Any = start and load_agent(start)
@@ -103,17 +118,20 @@ def fit(arguments: argparse.Namespace) -> None:
         raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
     if arguments.action_bounds and arguments.action_bounds[0] >= arguments.action_bounds[1]:
         raise ValueError(f"--action-bounds takes the lower bound first, not {arguments.action_bounds}")
+    settings = _settings(earlier, arguments)
     name = str(arguments.output / "model" if not arguments.output.name else arguments.output).removesuffix(".zip")
     model_path, page_path = Path(f"{name}.zip"), Path(f"{name}.html")
     with writing([model_path, page_path], arguments.force):
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            dataset = load_joined(arguments.source, **(options := _options_with(earlier, arguments)))
+            dataset, options, cameras = read_log(arguments.source, _options_with(earlier, arguments), is_new=not earlier)
             dataset = in_the_terms_of(earlier, dataset) if earlier else dataset
             radius, bounds, discrete = radius_of(arguments.radius, dataset), arguments.action_bounds, arguments.discrete
             if earlier:
                 radius = earlier.goal_radius if radius is None else radius
                 bounds, discrete = bounds or bounds_for(earlier, dataset), earlier.has_discrete_actions
-            env, goals = fitting.env_for(dataset, radius, bounds, discrete), named_goals(arguments.goal, dataset)
+                cameras = goal_cameras_of(earlier.observation_space)
+            env = fitting.env_for(dataset, radius, bounds, discrete, cameras)
+            goals = named_goals(arguments.goal, dataset, goal_cameras_of(env.observation_space))
             check_ranges(dataset, env.observation_space, env.action_space)
             if env.goal_test is not None:
                 check_goal_test(dataset, env.goal_test)
@@ -126,9 +144,6 @@ def fit(arguments: argparse.Namespace) -> None:
             for warning in caught:  # the agent would say it again
                 warnings.filterwarnings("ignore", re.escape(str(warning.message)))
             sources = [str(Path(source).absolute()) if local_paths(source) else source for source in arguments.source]
-            settings = {"seed": arguments.seed} | (
-                {"planning": arguments.planning} if arguments.planning or not earlier else {}
-            )
             result = fitting.fit(
                 env, algo, arguments.steps, model_path, options, sources=sources, start=start, goals=goals, **settings
             )

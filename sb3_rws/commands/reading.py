@@ -55,6 +55,8 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
         "--allow-pickle", action="store_true", help="read a saved HerReplayBuffer; this runs any code in the file"
     )
     group.add_argument("--no-pictures", dest="pictures", action="store_false", help="leave out the cameras beside the state")
+    group.add_argument("--picture-size", type=count, metavar="N", help="shrink pictures to at most this side (in fit: 128)")
+    group.add_argument("--goal-camera", metavar="NAME", help="the camera whose picture is the goal")
     group.add_argument("--no-names", dest="names", action="store_false", help="join sources by their columns' places")
     group.add_argument("--fps", type=float, help="steps per second, if the source has none or a wrong one")
     group.add_argument(
@@ -79,7 +81,9 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
             raise ValueError(f"--columns takes each field once, as FIELD=A,B; see '{field}'")
         columns[field] = [name for name in given.split(",") if name]
     names = ("goal_columns", "decimal", "allow_pickle", "max_bytes", "episode_ends", "pictures")
-    choices = {name: getattr(arguments, name) for name in ("names", "fps", "cut", "trim_idle")} | {
+    choices = {
+        name: getattr(arguments, name) for name in ("names", "fps", "cut", "trim_idle", "picture_size", "goal_camera")
+    } | {
         "dummy_first_action": {"yes": True, "no": False}.get(arguments.dummy_first_action),
         "episodes": _episodes(arguments.episodes, may_be_split=True),
         "drop_episodes": _episodes(arguments.drop_episodes),

@@ -16,6 +16,7 @@ POLICY_SETTINGS = (
     "critic_kwargs",
     "optimizer_kwargs",
     "standardise_all",
+    "picture_encoder",
 )
 #: If a user gives one setting of a group, none of it is chosen.
 GROUPS = (

@@ -30,6 +30,7 @@ from sb3_rws.core.data_source import Record, dataset_in, is_another_than
 from sb3_rws.core.derived import Derived
 from sb3_rws.core.description import description_of
 from sb3_rws.core.diagnostics import diagnostics
+from sb3_rws.core.encoder_training import next_batch
 from sb3_rws.core.fine_tuning import online_turns
 from sb3_rws.core.learner import Learner
 from sb3_rws.core.objects import for_skills, objects_in, planner_in
@@ -43,6 +44,7 @@ from sb3_rws.envs.access import goal_radius_of, id_of, time_limit_of, with_space
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.spaces import check_dataset, check_spaces
 from sb3_rws.networks.actors import Actor
+from sb3_rws.networks.products import has_bfloat16
 from sb3_rws.planning.planner import Planner
 from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL, RWSReplayBuffer
 from sb3_rws.sampling.data_statistics import DataStatistics, statistics_of
@@ -168,6 +170,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         self._stream_seed: int | None = None
         self.derived = Derived(self)
         if _init_setup_model:
+            self._auto_dtype = "bfloat16" if has_bfloat16(self.device) else "float32"
             self._check_setup()
             statistics = self.measure_data() if self.adapt else None
             objects = self._find_objects(statistics) if self.planning == "objects" else None
@@ -216,17 +219,19 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         dataset = self._checked_dataset()
         acting = self._policy_settings["acting"] = description_of(dataset, self.observation_space, {})
         if self.relative_actions and self.position_targets is None:
-            self.position_targets = position_targets_in(dataset, self.angles)
+            self.position_targets = position_targets_in(dataset, self.angles, self.state_key)
             if self.position_targets is None:
                 raise ValueError("relative_actions: no column of the observation follows an action. Give position_targets.")
         if any(column is not None for column in self.position_targets or ()):
-            if len(self.action_space.shape) != 1 or len(self.observation_space["observation"].shape or ()) != 1:
+            if len(self.action_space.shape) != 1 or len(self.observation_space[self.state_key].shape or ()) != 1:
                 raise ValueError("position_targets needs observations and continuous actions that are flat vectors")
-            targets = measure_targets(dataset, self.position_targets or (), self.angles, self.chunk_size)
+            targets = measure_targets(dataset, self.position_targets or (), self.angles, self.chunk_size, self.state_key)
             acting |= {"targets": targets, "relative_actions": self.relative_actions}
 
     def _fit_inputs(self) -> None:
         if (pictures := self.policy.picture_encoder) is not None:
+            if pictures.learns_with_policy and self.freeze_encoder:
+                raise ValueError("freeze_encoder is for keypoints that have learned. Set it after learn().")
             pictures.fit(self._checked_dataset(), self.action_space, self.encoder_steps, self._stream_seed, self.verbose)
         (buffer := self.derived.buffer()).fit_encoder()
         unused = (self.data_statistics or {}).get("unused_goal_columns", [])
@@ -251,7 +256,8 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             self._weighting_settings = self.weighting.settings()
         settings = self._policy_defaults() | self._policy_settings | self.policy_kwargs
         settings |= {"chunk_size": self.chunk_size} if self.chunk_size > 1 else {}
-        if features := {name: value for name in ("angles", "goal_angles", "history") if (value := getattr(self, name))}:
+        features = {name: value for name in ("angles", "goal_angles", "history") if (value := getattr(self, name))}
+        if features := features | ({} if self.state_key == "observation" else {"state_key": self.state_key}):
             settings["features"] = features
         if settings.get("n_critics", 1) < min(self._policy_defaults().get("n_critics", 1), 1):
             raise ValueError(f"{type(self).__name__} needs n_critics of at least 1")
@@ -274,6 +280,8 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             raise ValueError(f"{type(self).__name__} samples uniformly, so weighting_kwargs needs a weighting_class")
         check_spaces(self.observation_space, self.action_space)
         self._configure({})  # load() takes settings too
+        if self.state_key not in self.observation_space.spaces:
+            raise ValueError(f"state_key is '{self.state_key}', but the observation has {list(self.observation_space)}")
         if self.has_discrete_actions and not self.takes_discrete_actions:
             raise ValueError(
                 f"{type(self).__name__} needs continuous actions, but these are {self.action_space}. "
@@ -284,7 +292,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         if self.cloning_loss != "l2" and (self.has_discrete_actions or not self.regresses_on_actions):
             raise ValueError(f"{type(self).__name__} clones these actions by their likelihood, so it takes no cloning_loss")
         self.main_view()  # checks the shares
-        if self.product_dtype != "float32" and self.compile is False:
+        if self.product_dtype == "bfloat16" and self.compile is False:
             raise ValueError(f"product_dtype='{self.product_dtype}' needs the compiled step, which compile=False turns off")
 
     # Changing
@@ -394,6 +402,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             )
         self.n_envs = env.num_envs if isinstance(env, VecEnv) else 1  # SB3 holds it fixed for its own buffers' sake
         self.set_env(env)
+        self.freeze_encoder |= self.trains_encoder
         self._online_share, turns = online_share, online_turns(self, learning_rate, exploration, updates_per_step)
         logging = log_interval, tb_log_name, reset_num_timesteps, progress_bar
         loop.run(self, turns, total_timesteps, callback, *logging, updates_per_step)
@@ -415,9 +424,9 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
                 self._last_rate = rate if learning_rate is None else learning_rate
                 for optimizer in self._optimizers.values():
                     optimizer.param_groups[0]["lr"] = self._last_rate
-                batch = buffer.stream.batch(self._n_updates, buffer.n_rows_for(batch_size or self.batch_size))
+                batch, losses = next_batch(self, buffer, self._n_updates, buffer.n_rows_for(batch_size or self.batch_size))
                 self._n_updates += 1
-                for name, loss in step(batch, self.due_at(self._n_updates)).items():
+                for name, loss in (losses | step(batch, self.due_at(self._n_updates))).items():
                     self._recent_losses.setdefault(name, deque(maxlen=self._stats_window_size)).append(loss)
                 if self.device.type == "cpu" or self._n_updates % loop.GPU_CHECK_INTERVAL == 0:
                     loop.check_losses(self._recent_losses, self._n_updates)
@@ -431,6 +440,10 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         progress_bar: bool = False,
     ) -> tuple[int, BaseCallback]:
         self._check_setup()
+        if self.product_dtype == "auto" and self._auto_dtype == "bfloat16" and not has_bfloat16(self.device):
+            self._auto_dtype = "float32"
+            if self.is_compiled or self.trains_encoder:
+                warnings.warn("The model has learned in bfloat16, which is slow here, so it goes on in float32.", stacklevel=4)
         self.derived.buffer()
         self.start_time = time.time_ns()
         self.ep_info_buffer, self.ep_success_buffer = (deque(maxlen=self._stats_window_size) for _ in range(2))
@@ -488,10 +501,13 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         """A copy of the goals that ``predict`` takes by name, as ``desired_goal``. :meth:`name_goal` adds one."""
         return dict(self.policy.acting.get("goals", {}))
 
-    def name_goal(self, name: str, goal: ArrayLike) -> None:
-        """Keep ``goal`` in the model under ``name``."""
-        values = self.policy.pipeline().inputs.array("desired_goal", goal).reshape(self.policy.inputs.shapes["desired_goal"])
-        self.policy.configure_acting(goals=self.goals | {name: values.tolist()})
+    def name_goal(self, name: str, goal: ArrayLike | Mapping[str, ArrayLike]) -> None:
+        """Keep ``goal`` in the model under ``name``. One of several parts is a dict, as ``predict`` takes it."""
+        given = (inputs := self.policy.pipeline().inputs).goal_parts(goal)
+        if missing := [key for key in inputs.goal_keys if key not in given]:
+            raise ValueError(f"The goal lacks {missing}. Give a dict with the keys {inputs.goal_keys}.")
+        parts = {key: inputs.array(key, given[key]).reshape(inputs.shapes[key]).tolist() for key in inputs.goal_keys}
+        self.policy.configure_acting(goals=self.goals | {name: parts if len(parts) > 1 else parts["desired_goal"]})
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False

@@ -27,6 +27,7 @@ _PLANNING = Rule(
     lambda value: isinstance(value, bool) or value in ("classifier", "objects"), "True, False, 'classifier' or 'objects'"
 )
 _OPTIONAL_DICT = Rule(lambda value: value is None or isinstance(value, Mapping), "a dict")
+_KEY = Rule(lambda value: isinstance(value, str), "a key of the observation")
 _WHOLE = Rule(lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number of at least 0")
 _ANGLES = Rule(
     lambda value: (
@@ -77,7 +78,9 @@ class AgentConfig(Configurable):
     :param weighting_kwargs: Its settings.
     :param held_out_share: The share of episodes that are not trained on. The log then has the cloning error on them.
     :param clip_actions: Clip logged actions to the env's bounds, where otherwise they are an error.
-    :param encoder_steps: The gradient steps that train the CNN for pictures, when the agent is built.
+    :param encoder_steps: The gradient steps that train the ``"cnn"`` for pictures, when the agent is built.
+    :param freeze_encoder: Stop training the ``"keypoints"`` with the policy. Planning needs that, and ``fine_tune`` sets it.
+    :param state_key: Where the observation is a picture, the vector that the settings below are about in its place.
     :param angles: The period of each column of the observation that wraps, such as ``{4: 360}``.
     :param goal_angles: The same for the columns of a goal.
     :param history: The networks also see how the observation differs from so many earlier ones.
@@ -96,7 +99,8 @@ class AgentConfig(Configurable):
         RWS's classifier judges the edges. With ``"objects"``, which must be given when the agent is built, it finds the
         data's parts and skills, and searches over those.
     :param compile: Compile the gradient step. With ``"auto"``, a run of 10,000 steps or more does.
-    :param product_dtype: ``"bfloat16"`` is faster on a CPU that has such products. It needs the compiled step.
+    :param product_dtype: What a compiled step multiplies matrices in: ``"float32"``, or ``"bfloat16"``, which makes it
+        compile. With ``"auto"``, a model that is made on a CPU with bfloat16 products uses those.
     """
 
     adapt: Annotated[Flag, Before(False), _AT_THE_START] = True
@@ -120,7 +124,9 @@ class AgentConfig(Configurable):
     held_out_share: Annotated[Probability, Before(0.0)] = 0.0
     clip_actions: Flag = False
     encoder_steps: Annotated[Count, Before(1500), _AT_THE_START] = 1500
+    freeze_encoder: Annotated[Flag, Before(False)] = False
 
+    state_key: Annotated[str, _KEY, Before("observation"), SHAPES_NETWORKS] = "observation"
     angles: Annotated[Mapping[int, float] | None, _ANGLES, Before(None), SHAPES_NETWORKS] = None
     goal_angles: Annotated[Mapping[int, float] | None, _ANGLES, Before(None), SHAPES_NETWORKS] = None
     history: Annotated[int, _WHOLE, Before(0), SHAPES_NETWORKS] = 0
@@ -136,4 +142,4 @@ class AgentConfig(Configurable):
     planning: Annotated[bool | str, _PLANNING, Before(False)] = False
 
     compile: FlagOrAuto = "auto"
-    product_dtype: Annotated[str, one_of("float32", "bfloat16"), Before("float32")] = "float32"
+    product_dtype: Annotated[str, one_of("auto", "float32", "bfloat16"), Before("float32")] = "auto"

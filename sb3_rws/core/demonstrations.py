@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sb3_rws.core.adapting import Choices, because
+from sb3_rws.networks.picture_encoder import KEYPOINTS
 from sb3_rws.sampling.data_statistics import DataStatistics
 
 CHUNK_SIZES, CHUNKS_PER_EPISODE = (2, 16), 15
@@ -15,7 +16,8 @@ def for_the_robot(statistics: DataStatistics) -> Choices:
     """Return the settings that follow from the robot's angles and actions, whatever the algorithm."""
     angles, targets = statistics.angles, statistics.position_targets
     return (
-        because("these columns jump by a whole turn", angles, angles=angles)
+        because("the observation is a picture", statistics.state_key != "observation", state_key=statistics.state_key)
+        | because("these columns jump by a whole turn", angles, angles=angles)
         | because("so do these of the goal", statistics.goal_angles, goal_angles=statistics.goal_angles)
         | because(
             "these columns follow the actions, which are targets", targets, position_targets=targets, relative_actions=True
@@ -47,6 +49,17 @@ def for_demonstrations(statistics: DataStatistics, agent: Any, has_usual_goals: 
         | because("columns may be in any units", standardise_all=True)
         | because("a deeper actor fits demonstrations more closely", net_arch={"pi": [256] * 3, "qf": [256] * 2})
         | because("a demonstration is for the goal that it ends at", chooses_goals, hindsight_share=0.5, logged_share=0.5)
+    )
+
+
+def for_cameras(statistics: DataStatistics, agent: Any) -> Choices:
+    """Return which picture encoder suits the data, unless the user has named one, and the settings that go with it."""
+    can_learn = not (agent.planning or agent.freeze_encoder or agent.encoder_steps != type(agent).encoder_steps)
+    is_best = statistics.has_pictures and statistics.are_demonstrations and not statistics.has_discrete_actions and can_learn
+    if agent.policy_kwargs.get("picture_encoder", KEYPOINTS if is_best else None) != KEYPOINTS:
+        return Choices()
+    return because("demonstrations show an encoder what to look at", picture_encoder=KEYPOINTS) | because(
+        "each picture of a batch costs a pass through the encoder", batch_size=64
     )
 
 

@@ -63,7 +63,7 @@ class Derived:
     def check_weights(self) -> None:
         """Note the networks' present weights, and the weighting's settings. A new picture encoder needs new features."""
         agent, encoder = self.agent, self.agent.policy.picture_encoder
-        pictures = _checksum([] if encoder is None else encoder.state_dict().values())
+        pictures = _checksum([] if encoder is None or agent.trains_encoder else encoder.state_dict().values())
         if agent._sync_weighting() or (self._encoder_weights and pictures != self._encoder_weights):
             agent.replay_buffer = None
         networks = [agent.actor, agent.critic, agent.auxiliary] if agent.plans_on_graph or not self._weights else []
@@ -131,7 +131,7 @@ class Derived:
     def _buffer_settings(self) -> tuple[Any, ...]:
         agent, names = (
             self.agent,
-            ("gamma", "chunk_size", "terminate_at_goal", "clip_actions", "state_noise", "compute_reward"),
+            ("gamma", "chunk_size", "terminate_at_goal", "clip_actions", "state_noise", "compute_reward", "trains_encoder"),
         )
         views = {"view": agent.main_view(), "other_views": agent.goal_views(), "seed": agent._stream_seed}
         return {name: getattr(agent, name) for name in names} | views, agent.held_out_share, agent.env
@@ -139,7 +139,7 @@ class Derived:
     def step(self) -> Callable[[Batch, frozenset[str]], dict[str, th.Tensor]]:
         """Return the gradient step. A compiled one watches the settings and tensors that it reads."""
         agent = self.agent
-        is_needed = agent.is_compiled or agent.product_dtype != "float32"
+        is_needed = agent.is_compiled or agent.product_dtype == "bfloat16"
         if agent.is_compiled != (is_compiled := is_needed if agent.compile == "auto" else bool(agent.compile)):
             agent.is_compiled = is_compiled
         if not is_compiled:

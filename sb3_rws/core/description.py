@@ -7,7 +7,9 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.acting.guards import redness
+from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.data import GoalDataset
+from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.quality import glitches_in
 
@@ -25,20 +27,30 @@ def description_of(dataset: GoalDataset, observation_space: spaces.Dict, earlier
     ranges = {field: _union(pair, earlier.get("ranges", {}).get(field)) for field, pair in ranges.items()}
     described = {kind: _with_goal(getattr(dataset, kind)) | earlier.get(kind, {}) for kind in ("names", "units")}
     described |= {"redness": found} if (found := _redness(dataset, observation_space, earlier.get("redness", {}))) else {}
+    described |= {"twins": twins} if (twins := earlier.get("twins", _twins(dataset, observation_space))) else {}
     return described | {
         "fps": earlier.get("fps") or dataset.fps,
         "ranges": {field: pair.tolist() for field, pair in ranges.items()},
     }
 
 
+def _twins(dataset: GoalDataset, observation_space: spaces.Dict) -> dict[str, str]:
+    """For each field that holds another's very pictures, that other. The achieved goal is never the other."""
+    fields = sorted(
+        (one for one in observation_space if one in dataset and is_picture(dataset[one])), key="achieved_goal".__eq__
+    )
+    firsts = {id(dataset[field]): field for field in reversed(fields)}
+    return {field: first for field in fields if (first := firsts[id(dataset[field])]) != field}
+
+
 def _redness(dataset: GoalDataset, observation_space: spaces.Dict, earlier: Mapping[str, Any]) -> dict[str, Any]:
     """Its range for each field of RGB pictures. A desired goal has the achieved goal's."""
     found = {}
     for field in observation_space:
-        source = "achieved_goal" if field == "desired_goal" else field
+        source = "achieved_goal" if field == "desired_goal" else field.removeprefix(GOAL_PREFIX)
         if source in dataset and is_picture(pictures := dataset[source]) and pictures.shape[3] == 3:
             rows = np.unique(np.linspace(0, len(pictures) - 1, N_PICTURES).astype(int))
-            values = np.concatenate([redness(pictures[row : row + 1]) for row in rows])
+            values = np.concatenate([redness(rows_of(pictures, part)) for part in np.array_split(rows, 1 + len(rows) // 16)])
             found[field] = _union(np.array([values.min(), values.max()]), earlier.get(field)).tolist()
     return found
 

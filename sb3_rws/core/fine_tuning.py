@@ -65,7 +65,7 @@ def _with_noise(
     if limit is not None:
         spreads[limit.targets.actions] = np.minimum(spreads[limit.targets.actions], limit.limits)
     noisy = (actions + exploration * spreads * rng.normal(size=actions.shape)).clip(space.low, space.high).astype(space.dtype)
-    return noisy if limit is None else limit.limited(noisy, observations["observation"])
+    return noisy if limit is None else limit.limited(noisy, observations[limit.targets.key])
 
 
 def _add_episodes(model: Any, episodes: Sequence[Episode]) -> None:

@@ -12,7 +12,7 @@ from torch import nn
 
 from sb3_rws.core.adapting import Choices, because, by_idleness, common_choices, idleness
 from sb3_rws.core.config import AgentConfig
-from sb3_rws.core.demonstrations import for_demonstrations, for_the_robot
+from sb3_rws.core.demonstrations import for_cameras, for_demonstrations, for_the_robot
 from sb3_rws.core.policy import GoalPolicy
 from sb3_rws.networks.actors import Actor
 from sb3_rws.networks.critic import Critic, smallest
@@ -83,6 +83,7 @@ class Learner(AgentConfig):
     critic_target: Critic
     weighting: Weighting | None = None
     _has_goal_test = True
+    _auto_dtype = "float32"
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -99,6 +100,7 @@ class Learner(AgentConfig):
             | because("with discrete moves, a single wrong one on a long route is a loop for ever", plans, planning=True)
             | for_the_robot(statistics)
             | for_demonstrations(statistics, type(self), has_usual_goals)
+            | for_cameras(statistics, self)
         )
 
     def build_networks(self) -> dict[str, nn.Module]:
@@ -123,6 +125,18 @@ class Learner(AgentConfig):
             self._optimizers[name] = networks[name].optimizer = policy.make_optimizer(networks[name], learning_rate)
         self._polyaks = [Polyak(networks[one.network], networks[one.target]) for one in updates if one.target in networks]
         self._n_weights = sum(weights.numel() for name in self._optimizers for weights in networks[name].parameters())
+        if (encoder := policy.picture_encoder) is not None and encoder.learns_with_policy:
+            self._optimizers["picture_encoder"] = encoder.optimizer = policy.make_optimizer(encoder, learning_rate)
+
+    @property
+    def trains_encoder(self) -> bool:
+        """Whether each step trains the picture encoder too."""
+        return "picture_encoder" in self._optimizers and not self.freeze_encoder
+
+    @property
+    def dtype_of_products(self) -> th.dtype:
+        """What large matrix products and convolutions are computed in."""
+        return getattr(th, self._auto_dtype if self.product_dtype == "auto" else self.product_dtype)
 
     def _prepare(self, buffer: RWSReplayBuffer) -> None:
         """Connect a new buffer."""
@@ -138,8 +152,11 @@ class Learner(AgentConfig):
 
     @property
     def work_per_step(self) -> int:
-        """The batch's rows times the trained weights."""
-        return self.batch_size * self._n_weights
+        """The batch's rows times the multiplications that trained weights do for each."""
+        networks: Any = (
+            self.policy.picture_encoder.networks.values() if self.policy.picture_encoder and self.trains_encoder else ()
+        )
+        return self.batch_size * (self._n_weights + sum(network.n_multiplications for network in networks))
 
     @property
     def has_discrete_actions(self) -> bool:
@@ -246,6 +263,13 @@ class Learner(AgentConfig):
         """Return the ``cloning_loss`` of each value of each action."""
         return (actions - logged).abs() if self.cloning_loss == "l1" else (actions - logged).square()
 
+    def picture_encoder_loss(self, inputs: th.Tensor, logged: th.Tensor) -> th.Tensor:
+        """The actor's cloning error, which a picture encoder that learns with the policy minimises."""
+        inputs = self.policy.actor_inputs(inputs)
+        if self.has_discrete_actions:
+            return self.actor.error(inputs, logged).mean()
+        return self.cloning_distance(self.actor(inputs), logged).mean()
+
     def policy_value(self, inputs: th.Tensor) -> th.Tensor:
         """Q(s, g, policy(s, g))."""
         return smallest(self.critic(inputs, self.actor(self.policy.actor_inputs(inputs))))
@@ -260,6 +284,8 @@ class Learner(AgentConfig):
         return self.planning not in (False, "objects")
 
     def _check_planning(self) -> None:
+        if self.planning and self.trains_encoder:
+            raise ValueError("Planning needs features that stay as they are. Learn first, and then set freeze_encoder=True.")
         if self.plans_on_graph and type(self).goal_value is Learner.goal_value and not self.critic.q_networks:
             raise ValueError(
                 f"{type(self).__name__} learns no values, which planning needs. TD3BC and IQL do. Or try planning='objects'."

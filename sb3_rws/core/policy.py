@@ -27,7 +27,7 @@ from sb3_rws.networks.actors import ACTORS, Actor
 from sb3_rws.networks.goal_critics import CRITICS, SubgoalCritic, on_sphere
 from sb3_rws.networks.layers import mlp
 from sb3_rws.networks.optimizers import QuickAdam
-from sb3_rws.networks.picture_encoder import PictureEncoder, picture_encoder_for
+from sb3_rws.networks.picture_encoder import KEYPOINTS, MAX_SIDE, PictureEncoder, picture_encoder_for
 from sb3_rws.planning.planner import Planner
 from sb3_rws.sampling.inputs import InputEncoder
 from sb3_rws.sampling.relative_actions import targets_from
@@ -56,12 +56,13 @@ class GoalPolicy(BasePolicy):
     :param chunk_size: How many actions the actor gives at once. The agent sets it.
     :param critic_kind: The form of the critic. The algorithm sets it.
     :param critic_kwargs: For that form, such as the ``latent_size`` of CRL's, QRL's and HIQL's.
-    :param picture_encoder: ``"cnn"``, or a pretrained model: its name on the Hugging Face Hub, or its folder.
-    :param picture_config: That model's architecture, which lets a saved policy load without it. The policy sets it.
+    :param picture_encoder: ``"cnn"``, ``"keypoints"``, or a pretrained model's name on the Hugging Face Hub or its folder.
+    :param picture_config: The encoder's architecture, which lets a saved policy load by itself. The policy sets it.
     :param standardise_all: See :class:`InputEncoder`.
-    :param features: Its ``angles``, ``goal_angles`` and ``history``. The agent sets them.
+    :param features: Its ``angles``, ``goal_angles``, ``history`` and ``state_key``. The agent sets them.
     :param objects: The parts and skills to plan over. The agent sets them.
     :param acting: What the stages of acting need of the agent's settings and data. The agent sets it.
+    :param picture_size: For keypoints, pictures are shrunk by a whole factor until no side is longer.
     """
 
     #: Turns pictures into the features that all other networks see in their place.
@@ -92,6 +93,7 @@ class GoalPolicy(BasePolicy):
         features: Mapping[str, Any] | None = None,
         acting: Mapping[str, Any] | None = None,
         objects: dict[str, Any] | None = None,
+        picture_size: int = MAX_SIDE,
     ) -> None:
         super().__init__(
             observation_space,
@@ -121,8 +123,10 @@ class GoalPolicy(BasePolicy):
         )
         self.activation_fn, self.planner = activation_fn, None if graph is None else Planner(graph)
         self.chunk_size, self.n_actions = chunk_size, chunk_size * spaces.flatdim(action_space)
-        self.inputs = inputs_for(observation_space)
+        if picture_encoder == KEYPOINTS:
+            picture_config = {"max_side": picture_size, "twins": (acting or {}).get("twins", {}), **(picture_config or {})}
         self.picture_encoder = picture_encoder_for(observation_space, str(picture_encoder), picture_config)
+        self.inputs = self.picture_encoder.inputs if self.picture_encoder else inputs_for(observation_space)
         if self.picture_encoder is not None:
             self.arguments |= {"picture_encoder": str(picture_encoder), "picture_config": self.picture_encoder.config}
         encoded_space = self.picture_encoder.feature_space if self.picture_encoder else observation_space
@@ -186,12 +190,16 @@ class GoalPolicy(BasePolicy):
             acting, targets = self.acting, self.acting.get("targets")
             n_played = min(acting.get("n_action_steps") or self.chunk_size, self.chunk_size)
             lows, highs = ({key: np.array(pair[end]) for key, pair in acting.get("ranges", {}).items()} for end in (0, 1))
+            state_key, goal_stages = self.encoder.state_key, self._goal_stages()
+            has_other_readers = goal_stages or (history and state_key in self.inputs.pictures)
             found: list[Stage | None] = [
                 RangeGuard(lows, highs, "warn") if lows else None,
                 ColourGuard({key: np.array(pair) for key, pair in acting["redness"].items()}) if "redness" in acting else None,
-                None if self.picture_encoder is None else stages.PictureFeatures(self.inputs.pictures),
-                stages.History(history) if history else None,
-                *self._goal_stages(),
+                None
+                if self.picture_encoder is None
+                else stages.PictureFeatures(self.inputs.pictures, 1 if has_other_readers else n_played),
+                stages.History(history, state_key) if history else None,
+                *goal_stages,
                 stages.Actor(chunk_shape, n_played),
                 self.decoder(),
                 ChunkPlayer(n_played),
@@ -201,10 +209,10 @@ class GoalPolicy(BasePolicy):
             guarded = with_guards(
                 [one for one in found if one is not None], acting.get("out_of_range"), acting.get("max_lead")
             )
-            inputs = replace(self.inputs, names=acting.get("names", {}), goals=acting.get("goals", {}))
+            inputs = replace(self.inputs, **{name: acting.get(name, {}) for name in ("names", "goals", "twins")})
             sizes = self.encoder.sizes
             n_targets = 0 if self.objects is None else sizes["desired_goal"] + len(self.objects.columns)
-            self._pipeline = self.planner, Pipeline(inputs, guarded, chunk_shape, (history, sizes["observation"]), n_targets)
+            self._pipeline = self.planner, Pipeline(inputs, guarded, chunk_shape, (history, sizes[state_key]), n_targets)
         return self._pipeline[1]
 
     def decoder(self) -> ActionDecoder | None:
@@ -228,7 +236,7 @@ class GoalPolicy(BasePolicy):
         act = self._predict if self.chunk_size == 1 else self._chunks
         networks: dict[str, TorchNetwork] = {"actor": lambda observation: [act(observation, deterministic)]}
         if (encoder := self.picture_encoder) is not None:
-            networks["pictures"] = lambda pictures: list(encoder(pictures).values())
+            networks["pictures"] = lambda pictures: list(encoder.each(pictures).values())
         return networks
 
     @th.no_grad()

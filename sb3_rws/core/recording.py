@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from sb3_rws.acting.frames import as_pictures
+from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
-from sb3_rws.data.pictures import Spool, as_rows, is_picture
+from sb3_rws.data.pictures import Spool, as_rows, channels_last, is_picture
 
 Observations = Mapping[str, np.ndarray]
 
 
 class Recorder:
-    """:param like: A dataset, whose order of a picture's axes the episodes take."""
+    """:param like: A dataset, whose size of pictures and order of their axes the episodes take."""
 
     def __init__(self, observations: Observations, like: GoalDataset) -> None:
         self._like, self._spool = like, Spool()
@@ -38,11 +40,16 @@ class Recorder:
         return [self._episode(env) for env, actions in enumerate(self._actions) if actions]
 
     def _episode(self, env: int) -> Episode:
-        episode = {key: as_rows([state[key] for state in self._states[env]]) for key in self._states[env][0]}
+        episode = {
+            key: as_rows([state[key] for state in self._states[env]])
+            for key in self._states[env][0]
+            if not key.startswith(GOAL_PREFIX)
+        }
         for key, rows in episode.items():
-            logged = key if key in self._like else "achieved_goal"
-            if is_picture(rows) and is_picture(self._like[logged]) and rows.shape[1:] != self._like[logged].shape[1:]:
-                episode[key] = np.moveaxis(rows, *(1, 3) if np.argmin(rows.shape[1:]) == 0 else (3, 1))
+            like = self._like[key if key in self._like else "achieved_goal"]
+            if is_picture(rows) and is_picture(like) and rows.shape[1:] != like.shape[1:]:
+                fitted = as_pictures(rows, shape := channels_last(like.shape[1:]))
+                episode[key] = fitted if shape == like.shape[1:] else np.moveaxis(fitted, 3, 1)
         return self._spool.kept(
             episode | {"desired_goal": episode["desired_goal"][:-1], "action": as_rows(self._actions[env])}
         )

@@ -1,5 +1,6 @@
 """What the ``_RWS`` agents add to their base algorithms."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -31,19 +32,17 @@ class WithRWS(OfflineAlgorithm):
             raise ValueError("reachability() needs the RWS classifier, but this model has another weighting_class")
         encoder = self.policy.encoder
         given = dict(observations) if isinstance(observations, Mapping) else {"observation": observations}
-        rows = {
-            key: self._as_rows(key, values)
-            for key, values in (given | {"desired_goal": goals}).items()
-            if key in encoder.sizes
-        }
+        given |= self.policy.pipeline().inputs.goal_parts(goals)
+        rows = {key: self._as_rows(key, values) for key, values in given.items() if key in self.policy.inputs.shapes}
         if "achieved_goal" not in rows and "observation" in rows and (encoder.goal_columns >= 0).all():
             rows["achieved_goal"] = rows["observation"][:, encoder.goal_columns]
-        if missing := sorted(encoder.sizes.keys() - rows.keys()):
+        if missing := sorted(self.policy.inputs.shapes.keys() - rows.keys()):
             raise ValueError(f"The observations lack {missing}; pass the env's whole dict")
         counts = {key: len(values) for key, values in rows.items()}
         if len(set(counts.values()) - {1}) > 1:
             raise ValueError(f"Observations and goals must be equally many, or one of them single, but there are {counts}")
-        inputs = encoder({key: values.expand(max(counts.values()), -1) for key, values in rows.items()})
+        rows = {key: values.expand(max(counts.values()), -1) for key, values in rows.items()}
+        inputs = encoder(self.policy.picture_encoder(rows) if self.policy.picture_encoder else rows)
         evidence = self.weighting.network if isinstance(self.weighting, LearnedReachability) else self.policy_value
         return self.weighting.scores(evidence(inputs))[:, 0].cpu().numpy()
 
@@ -51,5 +50,5 @@ class WithRWS(OfflineAlgorithm):
         if self.policy.picture_encoder is not None and key in self.policy.picture_encoder.shapes:
             return self.policy.picture_encoder.features(key, values)
         return th.as_tensor(self.policy.inputs.array(key, values), device=self.device).reshape(
-            -1, self.policy.encoder.sizes[key]
+            -1, math.prod(self.policy.inputs.shapes[key])
         )

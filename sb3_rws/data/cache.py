@@ -1,23 +1,19 @@
 """The folder of generated datasets."""
 
-import os
 import shutil
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import platformdirs
 from filelock import FileLock, Timeout
 
 from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.storage import read_dataset
+from sb3_rws.files import cache_folder
 
-
-def cache_folder() -> Path:
-    """``SB3_RWS_HOME`` if it is set, else the user's cache folder."""
-    return Path(os.environ.get("SB3_RWS_HOME") or platformdirs.user_cache_dir("sb3-rws")).expanduser()
+__all__ = ["cache_folder", "cached", "read_if_whole"]
 
 
 def read_if_whole(path: Path) -> GoalDataset | None:

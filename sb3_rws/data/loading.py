@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from sb3_rws.data import hub
+from sb3_rws.data.camera_options import with_cameras
 from sb3_rws.data.choosing import as_chosen
 from sb3_rws.data.combine import concatenate
 from sb3_rws.data.dataset import GoalDataset
@@ -52,10 +53,14 @@ def load_dataset(source: DatasetSource, **options: Any) -> GoalDataset:
     :raises DatasetError: If the data cannot be found, read or used.
     """
     read_options = ReadOptions.of(options)
-    if isinstance(source, GoalDataset):
-        return _settled(source, read_options, "a GoalDataset")
     if isinstance(source, list | tuple) and source and all(isinstance(one, str | os.PathLike) for one in source):
         return load_joined(source, **options)
+    return with_cameras(_read(source, read_options), read_options)
+
+
+def _read(source: Any, read_options: ReadOptions) -> GoalDataset:
+    if isinstance(source, GoalDataset):
+        return _settled(source, read_options, "a GoalDataset")
     if isinstance(source, Mapping | list | tuple) or is_frame(source):
         return GoalDataset.of(dataset_from_object(source, read_options))
     if not isinstance(source, str | os.PathLike):
@@ -102,7 +107,7 @@ def load_joined(sources: Sequence[PathLike], **options: Any) -> GoalDataset:
         return load_dataset(sources[0], **options)
     names = ["drop_episodes", "trim_idle", *["episodes"] * (not isinstance(options.get("episodes"), str))]
     last = {name: options.pop(name) for name in names if name in options}
-    return load_dataset(concatenate(load_each(sources, **options)), **last)
+    return load_dataset(concatenate(load_each(sources, **options)), goal_camera=options.get("goal_camera"), **last)
 
 
 def local_paths(name: str) -> list[Path]:

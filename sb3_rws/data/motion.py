@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -52,16 +52,31 @@ def goal_columns_in(dataset: EpisodeStore) -> list[int] | None:
     return [int(own[0]) for own in twins] if all(map(len, twins)) else None
 
 
-def position_targets_in(dataset: EpisodeStore, angles: Mapping[int, float] | None = None) -> list[int | None] | None:
-    """Return for each action the observation's column that it is a target for, or None if no action is a target."""
-    if is_picture(dataset["observation"]):
+def state_field_of(dataset: EpisodeStore, fields: Iterable[str]) -> str:
+    """Return the field of the robot's readings: the observation, or if that is a picture, the vector with most targets."""
+    vectors = [field for field in fields if field in dataset and not is_picture(dataset[field]) and field != "desired_goal"]
+    if "observation" in vectors or not vectors:
+        return "observation"
+
+    def rank(field: str) -> tuple[int, int, bool]:
+        targets = position_targets_in(dataset, angles_in(dataset, field), field) or []
+        return len(targets) - targets.count(None), dataset[field].shape[1], field != "achieved_goal"
+
+    return max(sorted(vectors), key=rank)
+
+
+def position_targets_in(
+    dataset: EpisodeStore, angles: Mapping[int, float] | None = None, field: str = "observation"
+) -> list[int | None] | None:
+    """Return for each action the column of ``field`` that it is a target for, or None if no action is a target."""
+    if is_picture(dataset[field]):
         return None
     transitions, states = some_transitions(dataset, N_ROWS // 5)
-    now, then = (dataset["observation"][rows].astype(float) for rows in (states, states + 1))
+    now, then = (dataset[field][rows].astype(float) for rows in (states, states + 1))
     periods = periods_of(angles, now.shape[1])
     moves, names, found = (
         wrapped(then - now, periods),
-        dataset.names.get("observation", [""] * now.shape[1]),
+        dataset.names.get(field, [""] * now.shape[1]),
         list[int | None](),
     )
     is_echo = np.array([bool(re.search(r"action|command|target|goal", name.lower())) for name in names])

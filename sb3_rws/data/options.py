@@ -35,6 +35,10 @@ class ReadOptions:
     :param episodes: The numbers of the episodes to keep, from 0, or the name of a split that the source has.
     :param drop_episodes: The numbers of the episodes to leave out.
     :param trim_idle: Leave out the steps at an episode's start and end in which nothing moves.
+    :param picture_size: Shrink pictures by a whole factor, until no side is longer. A LeRobot folder's are then decoded
+        only once, into the cache folder.
+    :param goal_camera: The camera whose picture is the achieved goal: its name, or a glob, such as ``"*"``. Of several
+        that match, it is the one whose view moves least.
     """
 
     goal_columns: Sequence[int | str] | slice | None = None
@@ -53,12 +57,20 @@ class ReadOptions:
     episodes: Sequence[int] | str | None = None
     drop_episodes: Sequence[int] | None = None
     trim_idle: bool = False
+    picture_size: int | None = None
+    goal_camera: str | None = None
 
     def __post_init__(self) -> None:
         if self.cut not in (None, "jumps") and not (isinstance(self.cut, Integral) and int(self.cut) > 0):
             raise DatasetError(f"cut must be a number of steps or 'jumps', not {self.cut!r}")
         if self.fps is not None and not (isinstance(self.fps, Real) and 0 < self.fps < np.inf):
             raise DatasetError(f"fps must be a number above 0, not {self.fps!r}")
+        if self.picture_size is not None and not (isinstance(self.picture_size, Integral) and int(self.picture_size) > 0):
+            raise DatasetError(f"picture_size must be a number of pixels, not {self.picture_size!r}")
+        if self.goal_camera is not None and self.goal_columns is not None:
+            raise DatasetError(
+                "goal_camera and goal_columns each name the achieved goal. For both, see goal_cameras= of OfflineEnv"
+            )
         if isinstance(self.episodes, Real):
             raise DatasetError(f"episodes must be a list of numbers or the name of a split, not {self.episodes!r}")
         if self.decimal not in (None, ".", ","):
@@ -130,6 +142,8 @@ class ReadOptions:
             if self.goal_columns not in (None, slice(None)):
                 raise DatasetError("goal_columns does not apply to an 'observation' that is a picture")
             return observations
+        if self.goal_camera is not None:
+            return observations  # until the camera's pictures take their place
         if self.goal_columns is None:
             raise MissingGoalError(
                 "'achieved_goal' ('ag') is missing. If the goal is part of the observation, "

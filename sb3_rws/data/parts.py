@@ -14,9 +14,10 @@ from sb3_rws.data.errors import DatasetError, check_size, diagnosed, listed, nam
 from sb3_rws.data.formats.arrays import NamedArrays
 from sb3_rws.data.joining import in_agreement
 from sb3_rws.data.layouts import episodes_of
+from sb3_rws.data.mapped import map_of
 from sb3_rws.data.names import natural_order, plain
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import Spool
+from sb3_rws.data.pictures import Spool, is_picture
 from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import FINAL_ACTION, EpisodeStore
 
@@ -65,7 +66,8 @@ def join_parts(readers: Mapping[str, Callable[[ReadOptions], Content]], options:
                 first_names = first_names or content.names
                 content = _with_columns(content, first_names)
             store = as_described(episodes_in(content, options), options)
-        stores[label] = store if len(stores) < MAX_OPEN_FILES else _out_of_its_file(store, spool)
+        holds_pictures = any(is_picture(array) and map_of(array) is None for array in store.arrays.values())
+        stores[label] = store if len(stores) < MAX_OPEN_FILES and not holds_pictures else _out_of_its_file(store, spool)
         check_size(
             n_bytes := n_bytes + sum(array.nbytes for array in store.arrays.values() if array.ndim == 2), options.max_bytes
         )

@@ -4,14 +4,15 @@ import io
 import math
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from sb3_rws.acting.inputs import depth_picture
+from sb3_rws.acting.frames import depth_picture, factor_for, shrunk
 from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.mapped import release, rows_of, slices_of
 
 MAX_BYTES_IN_MEMORY = 2**24
 SPOOL_BYTES = 2**28
@@ -76,17 +77,45 @@ def decoded(file: Any) -> np.ndarray:
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Series of pictures, end to end."""
-    return np.concatenate(parts, out=roomy_array((sum(map(len, parts)), *parts[0].shape[1:])))
+    whole, start = roomy_array((sum(map(len, parts)), *parts[0].shape[1:])), 0
+    for part in parts:
+        for rows in slices_of(part, whole):
+            whole[start : start + len(part)][rows] = part[rows]
+        start += len(part)
+    return whole
 
 
 def reordered(pictures: np.ndarray, order: np.ndarray) -> np.ndarray:
     """``pictures[order]``."""
-    return pictures.take(order, axis=0, out=roomy_array((len(order), *pictures.shape[1:])), mode="clip")
+    for rows in slices_of(result := roomy_array((len(order), *pictures.shape[1:]))):
+        result[rows] = rows_of(pictures, order[rows])
+    return result
+
+
+def mapped_over(change: Callable[[np.ndarray], np.ndarray], pictures: np.ndarray) -> np.ndarray:
+    """Return ``change(pictures)``, which is made a few pictures at a time."""
+    first = change(pictures[:1])
+    result = roomy_array((len(pictures), *first.shape[1:]), first.dtype)
+    for rows in slices_of(pictures, result):
+        result[rows] = change(pictures[rows])
+    return result
+
+
+def at_most(pictures: np.ndarray, max_side: int | None) -> np.ndarray:
+    """Return the pictures shrunk by the least whole factor that brings their sides down to ``max_side``."""
+    if (factor := factor_for(shape := channels_last(pictures.shape[1:]), max_side)) == 1:
+        return pictures
+    axis = 3 if shape == pictures.shape[1:] else 1
+    return mapped_over(lambda part: np.moveaxis(shrunk(np.moveaxis(part, axis, 3), factor), 3, axis), pictures)
 
 
 def are_same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
     """Whether two lists hold equal arrays."""
-    return all(one is other or np.array_equal(one, other) for one, other in zip(first, second, strict=True))
+    pairs = [(one, other) for one, other in zip(first, second, strict=True) if one is not other]
+    return all(
+        one.shape == other.shape and all(np.array_equal(one[rows], other[rows]) for rows in slices_of(one, other))
+        for one, other in pairs
+    )
 
 
 def as_vectors(states: np.ndarray) -> np.ndarray:
@@ -94,7 +123,8 @@ def as_vectors(states: np.ndarray) -> np.ndarray:
     if not is_picture(states):
         return states
     starts = np.unique(np.linspace(0, states[0].size, THUMBNAIL_VALUES, endpoint=False).astype(int))
-    return np.array([np.add.reduceat(picture.ravel(), starts, dtype=np.float32) for picture in states])
+    pictures = (picture for rows in slices_of(states) for picture in states[rows])
+    return np.array([np.add.reduceat(picture.ravel(), starts, dtype=np.float32) for picture in pictures])
 
 
 class Spool:
@@ -120,4 +150,6 @@ class Spool:
             self._free = roomy_array([max(min(self._n_bytes, SPOOL_BYTES), rows.size)])
         copy, self._free = self._free[: rows.size].reshape(rows.shape), self._free[rows.size :]
         copy[:] = rows
+        release(copy)
+        release(rows)
         return copy

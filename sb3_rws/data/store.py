@@ -13,6 +13,7 @@ import numpy as np
 from sb3_rws.data.columns import Description
 from sb3_rws.data.episodes import Episode, Labelled, canonical_episodes
 from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.names import STATE_FIELDS, STEP_FIELDS
 from sb3_rws.data.pictures import are_same, is_picture, joined
 
@@ -203,7 +204,8 @@ class EpisodeStore:
         digest = hashlib.sha256(self._lengths.data)
         for field, array in self._arrays.items():
             digest.update(f"{field}{array.shape}".encode())
-            digest.update(array.data)
+            for rows in slices_of(array):
+                digest.update(array[rows].data)
         return digest.hexdigest()[:16]
 
     def episode(self, index: int) -> Episode:

@@ -9,8 +9,11 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
+from sb3_rws.acting.frames import factor_between
+from sb3_rws.data.pictures import channels_last
 from sb3_rws.envs.goal_tests import RewardFunction
 from sb3_rws.envs.offline import OfflineEnv
+from sb3_rws.envs.spaces import is_picture_space
 
 AnyEnv = gym.Env[Any, Any] | VecEnv
 _ENVOY = "sb3_rws_envoy"
@@ -59,11 +62,9 @@ def id_of(env: AnyEnv) -> str | None:
 
 def with_spaces(env: VecEnv, observation_space: Any, action_space: Any) -> VecEnv:
     """Return a real env under the spaces of a model that learned in an :class:`OfflineEnv`, if its own hold those."""
-    ours, theirs = (
-        {key: space.shape for key, space in getattr(one, "spaces", {}).items()}
-        for one in (observation_space, env.observation_space)
-    )
-    if ours != theirs or (env.observation_space, env.action_space) == (observation_space, action_space):
+    ours, theirs = (getattr(one, "spaces", {}) for one in (observation_space, env.observation_space))
+    fits = ours.keys() == theirs.keys() and all(_takes(ours[key], theirs[key]) for key in ours)
+    if not fits or (env.observation_space, env.action_space) == (observation_space, action_space):
         return env
     bounds: Any = env.action_space
     if bounds != action_space:
@@ -79,6 +80,12 @@ def with_spaces(env: VecEnv, observation_space: Any, action_space: Any) -> VecEn
                 "came from its OfflineEnv, or in sb3-rws fit from the data's range; --action-bounds gives another."
             )
     return _WithSpaces(env, observation_space, action_space)
+
+
+def _takes(ours: Any, theirs: Any) -> bool:
+    if is_picture_space(ours) and is_picture_space(theirs):
+        return factor_between(channels_last(theirs.shape), channels_last(ours.shape)) > 0
+    return bool(ours.shape == theirs.shape)
 
 
 class _WithSpaces(VecEnvWrapper):

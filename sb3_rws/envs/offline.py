@@ -9,7 +9,9 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from sb3_rws.acting.angles import periods_of, wrapped
+from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.data import GoalDataset
+from sb3_rws.data.camera_options import camera_matching
 from sb3_rws.data.loading import DatasetSource, load_dataset
 from sb3_rws.data.motion import angles_in
 from sb3_rws.data.pictures import is_picture, space_of
@@ -74,6 +76,7 @@ class OfflineEnv(SpacesOnly):
         With None, a goal is reached when it is that very row of the data.
     :param extra_keys: The dataset's extra observations that the policy should see too.
     :param discrete: The action is one of the whole numbers from ``action_low`` to ``action_high``.
+    :param goal_cameras: Those whose pictures are part of the goal too. A policy takes each as ``desired_goal.<camera>``.
     """
 
     def __init__(
@@ -84,6 +87,7 @@ class OfflineEnv(SpacesOnly):
         goal_test: Radius | Callable[..., Any] | None,
         extra_keys: tuple[str, ...] = (),
         discrete: bool = False,
+        goal_cameras: Sequence[str] = (),
     ) -> None:
         self.dataset = dataset = load_dataset(dataset)
         extra_keys = (extra_keys,) if isinstance(extra_keys, str) else extra_keys
@@ -93,7 +97,11 @@ class OfflineEnv(SpacesOnly):
         self.goal_test = test and GoalReward(test, dataset["achieved_goal"])
         if missing := [key for key in extra_keys if key not in dataset]:
             raise ValueError(f"The dataset has no {missing}; it has {list(dataset.arrays)}")
-        boxes = {key: space_of(dataset[key]) for key in ("observation", "achieved_goal", *extra_keys)}
+        cameras = [
+            camera_matching(dataset, one) for one in ([goal_cameras] if isinstance(goal_cameras, str) else goal_cameras)
+        ]
+        boxes = {key: space_of(dataset[key]) for key in ("observation", "achieved_goal", *extra_keys, *cameras)}
+        boxes |= {GOAL_PREFIX + camera: boxes[camera] for camera in cameras}
         observation_space = spaces.Dict({**boxes, "desired_goal": boxes["achieved_goal"]})
         n_actions = dataset["action"].shape[1]
         if {np.size(action_low), np.size(action_high)} - {1, n_actions}:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from sb3_rws.acting.inputs import Inputs
+from sb3_rws.acting.frames import factor_for
+from sb3_rws.acting.inputs import GOAL_PREFIX, Inputs
 from sb3_rws.data.dataset import GoalDataset, row_chunks
 from sb3_rws.data.errors import DatasetError, naming
 from sb3_rws.data.pictures import channels_last, is_picture
@@ -34,9 +35,17 @@ def holds_pictures(observation_space: spaces.Space[Any]) -> bool:
     return isinstance(observation_space, spaces.Dict) and any(map(is_picture_space, observation_space.values()))
 
 
-def inputs_for(observation_space: spaces.Dict) -> Inputs:
-    """Return the check that acting gives observations of this space."""
+def goal_cameras_of(observation_space: spaces.Dict) -> list[str]:
+    """Return the cameras whose pictures are part of the goal, beside ``desired_goal``."""
+    return [key.removeprefix(GOAL_PREFIX) for key in observation_space if key.startswith(GOAL_PREFIX)]
+
+
+def inputs_for(observation_space: spaces.Dict, max_side: int | None = None) -> Inputs:
+    """Return the check that acting gives observations of this space. It shrinks pictures that are over ``max_side``."""
     pictures = {key: channels_last(space.shape) for key, space in observation_space.items() if is_picture_space(space)}
+    for key, (height, width, channels) in pictures.items():
+        factor = factor_for((height, width), max_side)
+        pictures[key] = height // factor, width // factor, channels
     return Inputs({key: space.shape or () for key, space in observation_space.items()} | pictures, list(pictures))
 
 
@@ -57,6 +66,9 @@ def check_spaces(observation_space: spaces.Space[object], action_space: spaces.S
                 f"The observation '{key}' is {space.dtype} of shape {space.shape}. An image must be uint8, from 0 to 255, "
                 "with a height, a width and channels. Stack frames along the channels, as SB3's VecFrameStack does."
             )
+    for camera in goal_cameras_of(observation_space):
+        if observation_space.get(camera) != (space := observation_space[GOAL_PREFIX + camera]) or not is_picture_space(space):
+            raise ValueError(f"'{GOAL_PREFIX}{camera}' must be a picture, in the space of an observation '{camera}'.")
     if observation_space["achieved_goal"].shape != observation_space["desired_goal"].shape:
         raise ValueError("achieved_goal and desired_goal must have the same shape, for one to stand in for the other.")
 
@@ -72,7 +84,9 @@ def check_dataset(dataset: GoalDataset, observation_space: spaces.Dict, action_s
                 raise DatasetError(f"'{field}' has {dataset[field].shape[1]} values per step, but the env has {size}")
         if not clip_actions or isinstance(action_space, spaces.Discrete):
             check_action_bounds(dataset, action_space)
-    if unlogged := [key for key in observation_space if key not in dataset and key not in GOAL_KEYS]:
+        if missing := [camera for camera in goal_cameras_of(observation_space) if camera not in dataset]:
+            raise DatasetError(f"it lacks the cameras {missing}, which are part of the goal")
+    if unlogged := [key for key in observation_space if key not in dataset and not key.startswith("desired_goal")]:
         warnings.warn(f"The dataset lacks the env's observations {unlogged}, so the agent will ignore them.", stacklevel=2)
 
 

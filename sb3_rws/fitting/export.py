@@ -156,7 +156,8 @@ def _write(model: OfflineAlgorithm, folder: Path, name: str, example: Arrays) ->
 
 
 def _readme(model: OfflineAlgorithm, name: str) -> str:
-    keys = [key for key in model.observation_space if key != "desired_goal"]
+    inputs = model.policy.pipeline().inputs
+    keys = [key for key in model.observation_space if key not in inputs.goal_keys and key not in inputs.twins]
     return README.format(
         name=name,
         agent=type(model).__name__,
@@ -214,7 +215,7 @@ def _episodes(model: OfflineAlgorithm) -> Iterator[Arrays]:
             for key in logged.keys() & inputs.shapes.keys():
                 rows = logged[key][steps]
                 episode[key] = inputs.array(key, rows) if key in inputs.pictures else rows.reshape(-1, *inputs.shapes[key])
-        yield episode | {"desired_goal": episode["desired_goal"][[0] * N_STEPS]}
+        yield episode | {key: episode[key][[0] * N_STEPS] for key in inputs.goal_keys}
 
 
 def _dataset_at_hand(model: OfflineAlgorithm) -> GoalDataset | None:

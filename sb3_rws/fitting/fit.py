@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ from sb3_rws.fitting.going_on import going_on
 N_STEPS, N_STEPS_ON_DEMONSTRATIONS = 30_000, 15_000
 N_ESTIMATES = 6
 N_LOSS_POINTS = 100
+#: The first steps compile and warm up. The next are timed, to say how long the run will take.
+N_WARM_STEPS, N_TIMED_STEPS = 10, 40
 #: The page compares the policy with a few episodes that it has not learned from, if the log can spare them.
 N_HELD_OUT, EPISODES_PER_HELD_OUT = 3, 20
 
@@ -42,17 +45,25 @@ class Fit(NamedTuple):
 
 
 class _Progress(BaseCallback):
-    """Draws the bar, and keeps the losses in the model, where a checkpoint carries them."""
+    """Says how long training will take, draws the bar, and keeps the losses in the model, where a checkpoint carries them."""
 
     def __init__(self, n_steps: int) -> None:
         super().__init__()
         self.n_steps = n_steps
 
     def _on_training_start(self) -> None:
-        self.bar = tqdm(total=self.n_steps, initial=self.num_timesteps, desc="Training", unit="step")
+        self.bar: Any = None
+        self.times: list[float] = []
 
     def _on_step(self) -> bool:
-        self.bar.update()
+        if self.bar is not None:
+            self.bar.update()
+        elif len(self.times) <= N_WARM_STEPS + N_TIMED_STEPS:
+            self.times.append(time.monotonic())
+        else:
+            minutes = np.median(np.diff(self.times[N_WARM_STEPS:])) * (self.n_steps - self.num_timesteps) / 60
+            print(f"Training is expected to take about {max(round(minutes), 1)} min, for {self.n_steps:,} steps.", flush=True)
+            self.bar = tqdm(total=self.n_steps, initial=self.num_timesteps, desc="Training", unit="step")
         if self.num_timesteps % max(self.n_steps // N_LOSS_POINTS, 1) == 0:
             model = vars(self.model)
             for name, losses in model["_recent_losses"].items():
@@ -62,15 +73,18 @@ class _Progress(BaseCallback):
         return True
 
     def _on_training_end(self) -> None:
-        self.bar.close()
+        if self.bar is not None:
+            self.bar.close()
 
 
-def env_for(dataset: GoalDataset, radius: Radius | None, bounds: Sequence[Any] | None, discrete: bool) -> OfflineEnv:
+def env_for(
+    dataset: GoalDataset, radius: Radius | None, bounds: Sequence[Any] | None, discrete: bool, goal_cameras: Sequence[str] = ()
+) -> OfflineEnv:
     """Without ``bounds``, each action may span what it spans in the data, so the policy never asks for more."""
     low, high = bounds or (dataset["action"].min(axis=0), dataset["action"].max(axis=0))
     high = high if discrete else np.maximum(high, low + 1e-4 * np.maximum(np.abs(low), 1e-2))
     extra_keys = tuple(sorted(dataset.arrays.keys() - {"observation", "achieved_goal", "desired_goal", "action"}))
-    return OfflineEnv(dataset, low, high, radius, extra_keys, discrete)
+    return OfflineEnv(dataset, low, high, radius, extra_keys, discrete, goal_cameras)
 
 
 def fit(
@@ -97,7 +111,7 @@ def fit(
     n_episodes = env.dataset.n_episodes
     settings = {"held_out_share": min(N_HELD_OUT, n_episodes // EPISODES_PER_HELD_OUT) / n_episodes} | settings
     earlier = start and hashlib.sha256(start.read_bytes()).hexdigest()
-    data = env.dataset.fingerprint, env.dataset.description, env.goal_radius, env.action_space
+    data = env.dataset.fingerprint, list(env.observation_space), env.dataset.description, env.goal_radius, env.action_space
     run = MODEL_VERSION, data, algo, n_steps, path.absolute(), sorted(settings.items()), earlier, goals
     key = f"fit-{hashlib.sha256(repr(run).encode()).hexdigest()[:16]}"
     latest, best, agent = checkpoint_of(key), checkpoint_of(f"{key}-best"), ALGORITHMS[algo]

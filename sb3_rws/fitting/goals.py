@@ -74,8 +74,8 @@ def _warn_of_mixed_units(columns: list[int], radius: float, dataset: GoalDataset
         )
 
 
-def named_goals(words: Sequence[str] | None, dataset: GoalDataset) -> dict[str, Any]:
-    """Return the achieved goal of each ``NAME=EPISODE:STEP``. A negative step counts from the episode's end."""
+def named_goals(words: Sequence[str] | None, dataset: GoalDataset, cameras: Sequence[str] = ()) -> dict[str, Any]:
+    """Return the achieved goal of each ``NAME=EPISODE:STEP``, with those cameras' pictures. Step -1 is the last."""
     goals = {}
     for word in words or ():
         if not (match := re.fullmatch(r"(.+)=(\d+):(-?\d+)", word)):
@@ -85,5 +85,6 @@ def named_goals(words: Sequence[str] | None, dataset: GoalDataset) -> dict[str, 
             raise ValueError(f"--goal {word}: the episodes are numbered 0 to {dataset.n_episodes - 1}")
         if not -len(rows := dataset.episode(episode)["achieved_goal"]) <= step < len(rows):
             raise ValueError(f"--goal {word}: the steps of that episode are numbered 0 to {len(rows) - 1}")
-        goals[name] = rows[step].tolist()
+        pictures = {camera: dataset.episode(episode)[camera][step].tolist() for camera in cameras}
+        goals[name] = {"desired_goal": rows[step].tolist(), **pictures} if cameras else rows[step].tolist()
     return goals

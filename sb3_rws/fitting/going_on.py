@@ -12,7 +12,7 @@ from sb3_rws.data import GoalDataset
 from sb3_rws.data.columns import Description
 from sb3_rws.data.joining import matching
 from sb3_rws.envs.offline import OfflineEnv
-from sb3_rws.envs.spaces import action_bounds
+from sb3_rws.envs.spaces import action_bounds, inputs_for
 from sb3_rws.networks.optimizers import QuickAdam, descend
 from sb3_rws.sampling.relative_actions import measure_targets
 
@@ -36,11 +36,14 @@ def going_on(path: Any, earlier: OfflineAlgorithm, env: OfflineEnv, **settings: 
     """Return the model at ``path``, which is ``earlier``, set up to learn in ``env`` from the start of its schedule."""
     if earlier.has_discrete_actions and earlier.action_space != env.action_space:
         raise ValueError(f"The model's actions are {earlier.action_space}, but the data's are {env.action_space}")
-    if (shapes := {key: space.shape for key, space in env.observation_space.items()}) != earlier.policy.inputs.shapes:
-        raise ValueError(f"The model takes {earlier.policy.inputs.shapes}, but the data has {shapes}")
+    taken, shapes = (inputs_for(one.observation_space).shapes for one in (earlier, env))
+    if shapes != taken:
+        raise ValueError(f"The model takes {taken}, but the data has {shapes}")
     policy_settings = copy.deepcopy(earlier.policy.arguments)
     if before := earlier.policy.acting.get("targets"):
-        now = measure_targets(env.dataset, earlier.position_targets or (), earlier.angles, earlier.chunk_size)
+        now = measure_targets(
+            env.dataset, earlier.position_targets or (), earlier.angles, earlier.chunk_size, earlier.state_key
+        )
         policy_settings["acting"]["targets"] |= {
             key: np.maximum(before[key], now[key]).tolist() for key in ("max_leads", "scales")
         }

@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.pictures import is_picture
+from sb3_rws.envs.spaces import goal_cameras_of
 from sb3_rws.escaping import one_line
 from sb3_rws.fitting.dataset_summary import coverage_figure
 from sb3_rws.fitting.fit import Fit
@@ -56,7 +58,7 @@ def _reach_map(fit: Fit, dataset: GoalDataset) -> str:
     model, goals = fit.model, dataset["achieved_goal"]
     if not isinstance(model, WithRWS):
         return "<p>Only an agent with RWS learns this map.</p>"
-    if is_picture(goals):
+    if is_picture(goals) or goal_cameras_of(model.observation_space):
         return (
             "<p>The goals are pictures, which have no place on a map. <code>model.reachability</code> scores any of them.</p>"
         )
@@ -74,6 +76,12 @@ def _reach_map(fit: Fit, dataset: GoalDataset) -> str:
     figure.colorbar(dots, label="within reach")
     words = "<p>How far within reach the agent rates each goal, from a typical start. It is a ranking, not a probability.</p>"
     return words + _image(figure, "Each goal's reachability from a typical start")
+
+
+def _in_words(goal: Any) -> str:
+    if isinstance(goal, Mapping):
+        return " and ".join(map(_in_words, goal.values()))
+    return "a picture" if np.ndim(goal) == 3 else f"{np.round(goal, 4).tolist()!s:.200}"
 
 
 def page(fit: Fit, dataset: GoalDataset, path: Path, facts: Mapping[str, str], cautions: Sequence[str]) -> str:
@@ -97,7 +105,7 @@ def page(fit: Fit, dataset: GoalDataset, path: Path, facts: Mapping[str, str], c
     chosen = {
         name: f"{value} ({reasons[name]})" if name in reasons else value for name, value in (model.adapted or {}).items()
     }
-    chosen |= {f"the goal '{name}'": f"{np.round(goal, 4).tolist()!s:.200}" for name, goal in model.goals.items()}
+    chosen |= {f"the goal '{name}'": _in_words(goal) for name, goal in model.goals.items()}
     settings = {"agent": type(model).__name__, "actions": model.action_space, "goal radius": model.goal_radius}
     source = dataset.source or "several logs"
     body = f"""<p>A goal-reaching policy, learned from <code>{escape(str(source))}</code>.</p>

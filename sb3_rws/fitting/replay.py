@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sb3_rws.acting.angles import periods_of, wrapped
+from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.data import GoalDataset
+from sb3_rws.envs.spaces import goal_cameras_of
 from sb3_rws.fitting.dataset_summary import titles
 from sb3_rws.fitting.html import cells, chart, polyline
 from sb3_rws.sampling.goals import held_out_episodes
@@ -35,21 +37,22 @@ def replays(model: OfflineAlgorithm, dataset: GoalDataset) -> list[Replay]:
 def _replay(model: OfflineAlgorithm, dataset: GoalDataset, index: int) -> Replay:
     episode, state, actions = dataset.episode(index), None, []
     logged, rng = episode["action"][:MAX_STEPS], np.random.default_rng(index)
-    others = dataset["achieved_goal"][rng.integers(len(dataset["achieved_goal"]), size=8)]
+    others, inputs = rng.integers(len(dataset["achieved_goal"]), size=8), model.policy.inputs
     for step in range(len(logged)):
         goal = episode["desired_goal"][step] if "desired_goal" in episode else episode["achieved_goal"][-1]
         seen = {key: episode[key][[step, step]] for key in model.observation_space if key != "desired_goal" and key in episode}
-        seen["desired_goal"] = np.stack([goal, others[step * len(others) // len(logged)]])
-        shaped = {
-            key: seen[key].reshape(2, *shape) if key in seen else np.zeros((2, *shape))
-            for key, shape in model.policy.inputs.shapes.items()
-        }
+        other = others[step * len(others) // len(logged)]
+        seen["desired_goal"] = np.stack([goal, dataset["achieved_goal"][other]])
+        for camera in goal_cameras_of(model.observation_space):
+            seen[GOAL_PREFIX + camera] = np.stack([episode[camera][-1], dataset[camera][other]])
+        shaped = {key: np.zeros((2, *shape)) for key, shape in inputs.shapes.items()}
+        shaped |= {key: rows if key in inputs.pictures else rows.reshape(shaped[key].shape) for key, rows in seen.items()}
         action, state = model.predict(shaped, state, np.full(2, step == 0), deterministic=True)
         actions.append(action.reshape(2, -1))
     still = np.broadcast_to(np.median(logged, axis=0), logged.shape).copy()
     for column, follower in enumerate(model.position_targets or ()):
         if follower is not None:
-            still[:, column] = episode["observation"][: len(logged), follower]
+            still[:, column] = episode[model.state_key][: len(logged), follower]
     played, for_another_goal = np.array(actions, float).swapaxes(0, 1)
     return Replay(index, logged, played, for_another_goal, still)
 

@@ -1,7 +1,9 @@
 """Turns pictures into short vectors of features, so that every agent, weighting and planner can work on those."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,51 +12,93 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 from stable_baselines3.common.type_aliases import TensorDict
 from torch import nn
+from tqdm import trange
 
+from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.cache import cached
-from sb3_rws.data.pictures import channels_last, is_picture, roomy_array
-from sb3_rws.envs.spaces import ActionSpace, holds_pictures, inputs_for, is_picture_space
+from sb3_rws.data.mapped import rows_of
+from sb3_rws.data.pictures import is_picture, mapped_over, roomy_array
+from sb3_rws.envs.spaces import ActionSpace, goal_cameras_of, holds_pictures, inputs_for
 from sb3_rws.networks.cnn import SmallCNN, pretrain
+from sb3_rws.networks.keypoints import KeypointCNN
 from sb3_rws.networks.pretrained import PretrainedEncoder
+from sb3_rws.networks.recent_features import RecentFeatures
 
+CNN, KEYPOINTS = "cnn", "keypoints"
+MAX_SIDE = 128
 PICTURES_AT_ONCE = 128
 
 
 @with_aliases
 class PictureEncoder(nn.Module):
     """
-    Maps pictures to features, by a CNN for each size of picture or by one pretrained model for all.
+    Maps pictures to features: by keypoints for each camera, a CNN for each size of picture, or one pretrained model for all.
 
-    It is trained before the agent is, and then frozen, so a dataset's features are computed once.
+    The keypoints are trained with the policy. The others are frozen before it learns, so their features are computed once.
+
+    :param config: For keypoints, the ``max_side`` of pictures, and for each key among ``twins`` the one whose camera it is.
     """
+
+    optimizer: th.optim.Optimizer
 
     def __init__(self, observation_space: spaces.Dict, name: str, config: Mapping[str, Any] | None) -> None:
         super().__init__()
-        self.space = observation_space
+        self.space, self.goal_cameras = observation_space, goal_cameras_of(observation_space)
+        self.is_pretrained, self.learns_with_policy = name not in (CNN, KEYPOINTS), name == KEYPOINTS
+        self.config = dict(config or {}) if name == KEYPOINTS else None
+        self.inputs = inputs_for(observation_space, self.config["max_side"] if self.config else None)
         #: The height, width and channels of each key that is a picture.
-        self.shapes = {key: channels_last(space.shape) for key, space in self.space.items() if is_picture_space(space)}
-        self.inputs = inputs_for(observation_space)
-        self.is_pretrained = name != "cnn"
+        self.shapes = {key: self.inputs.shapes[key] for key in self.inputs.pictures}
+        self._names = {key: self._name_of(key) for key in self.shapes}
         if self.is_pretrained:
             self.networks = nn.ModuleDict({"all": (pretrained := PretrainedEncoder(name, config))})
+            self.config = pretrained.config
         else:
-            self.networks = nn.ModuleDict({str(shape): SmallCNN(*shape) for shape in dict.fromkeys(self.shapes.values())})
-        self.config = pretrained.config if self.is_pretrained else None
-        features = {key: spaces.Box(-np.inf, np.inf, (self._n_features(key),)) for key in self.shapes}
-        self.feature_space = spaces.Dict({**self.space.spaces, **features})
-        self.requires_grad_(False).eval()
+            kind, sizes = KeypointCNN if name == KEYPOINTS else SmallCNN, {self._names[k]: s for k, s in self.shapes.items()}
+            self.networks = nn.ModuleDict({own: kind(*shape) for own, shape in sizes.items()})
+        joined = {key: space for key, space in self.space.items() if not key.startswith(GOAL_PREFIX)}
+        for key in joined:
+            parts = self.parts_of("achieved_goal" if key == "desired_goal" else key)
+            if parts[-1] in self.shapes:
+                joined[key] = spaces.Box(-np.inf, np.inf, (sum(map(self.n_features, parts)),))
+        self.feature_space = spaces.Dict(joined)
+        self.requires_grad_(self.learns_with_policy).eval()
 
-    def _network(self, key: str) -> Any:
-        return self.networks["all" if self.is_pretrained else str(self.shapes[key])]
+    def _name_of(self, key: str) -> str:
+        """The name of a key's network. A goal's picture goes through that of the camera which took it."""
+        if self.config is None or self.is_pretrained:
+            return "all" if self.is_pretrained else str(self.shapes[key])
+        camera = "achieved_goal" if key == "desired_goal" else key.removeprefix(GOAL_PREFIX)
+        return f"camera {self.config['twins'].get(camera, camera)}".replace(".", "/")
 
-    def _n_features(self, key: str) -> int:
-        network = self._network(key)
+    def network(self, key: str) -> Any:
+        """Return the network for a key's pictures."""
+        return self.networks[self._names[key]]
+
+    def n_features(self, key: str) -> int:
+        """Return the width of a key's own features, or of its vector."""
+        if key not in self.shapes:
+            return spaces.flatdim(self.space[key])
+        network = self.network(key)
         return network.n_features * (len(network.frames_in(self.shapes[key][2])) if self.is_pretrained else 1)
+
+    def parts_of(self, field: str) -> list[str]:
+        """Return the fields that the networks see, end to end, as this one."""
+        return [field, *self.goal_cameras] if field == "achieved_goal" else [field]
 
     def train(self, mode: bool = True) -> "PictureEncoder":
         return super().train(False)
+
+    @contextmanager
+    def learning(self) -> Iterator[None]:
+        """Within this, batch norm goes by each batch's own statistics, and follows them."""
+        self.networks.train()
+        try:
+            yield
+        finally:
+            self.networks.eval()
 
     def pixels(self, key: str, pictures: ArrayLike | th.Tensor) -> th.Tensor:
         """One picture or several, with the channels first or last, as (n, channels, height, width) from 0 to 1."""
@@ -69,14 +113,22 @@ class PictureEncoder(nn.Module):
     @th.no_grad()
     def features(self, key: str, pictures: ArrayLike) -> th.Tensor:
         """Return a row of features for each picture."""
-        return self._network(key)(self.pixels(key, self.inputs.array(key, pictures)))
+        return self.network(key)(self.pixels(key, self.inputs.array(key, pictures)))
 
-    def forward(self, observations: TensorDict) -> TensorDict:
+    def each(self, observations: TensorDict) -> TensorDict:
         """Replace the pictures among ``observations`` by their features."""
         return {
-            key: self._network(key)(self.pixels(key, values)) if key in self.shapes and values.dim() > 2 else values
+            key: self.network(key)(self.pixels(key, values)) if key in self.shapes and values.dim() > 2 else values
             for key, values in observations.items()
         }
+
+    def forward(self, observations: TensorDict) -> TensorDict:
+        """Return ``observations`` with features for pictures, and with the goal's parts joined."""
+        rows = self.each(observations)
+        for camera in [camera for camera in self.goal_cameras if GOAL_PREFIX + camera in rows]:
+            rows["achieved_goal"] = th.cat([rows["achieved_goal"], rows[camera]], dim=1)
+            rows["desired_goal"] = th.cat([rows["desired_goal"], rows.pop(GOAL_PREFIX + camera)], dim=1)
+        return rows
 
     def observed(self, observation: Mapping[str, ArrayLike]) -> tuple[TensorDict, bool]:
         """Return an env's observation as tensors with features for pictures, and whether it was a batch."""
@@ -84,14 +136,27 @@ class PictureEncoder(nn.Module):
         return self({key: th.as_tensor(rows, device=device) for key, rows in arrays.items()}), is_batch
 
     def fit(self, dataset: GoalDataset, action_space: ActionSpace, n_steps: int, seed: int | None, verbose: int) -> None:
-        """Train the CNNs on the data. A pretrained model stays as it is."""
-        if not self.is_pretrained:
+        """Train the CNNs on the data. Any other encoder stays as it is."""
+        if not (self.is_pretrained or self.learns_with_policy):
             fields = {id(dataset[key]): key for key in self.shapes if key in dataset and key != "desired_goal"}
             views = {
-                key: (self._network(key), lambda rows, key=key: self.pixels(key, dataset[key][rows]))
+                key: (self.network(key), lambda rows, key=key: self.pixels(key, rows_of(dataset[key], rows)))
                 for key in fields.values()
             }
             pretrain(views, dataset, action_space, n_steps, seed, verbose)
+
+    def at_its_size(self, dataset: GoalDataset) -> GoalDataset:
+        """Return the dataset with its pictures shrunk as ``predict`` shrinks them, and their channels last."""
+        others = {
+            id(array): key for key, array in dataset.arrays.items() if self.shapes.get(key, shape := array.shape[1:]) != shape
+        }
+        fitted = {one: mapped_over(partial(self.inputs.array, key), dataset[key]) for one, key in others.items()}
+        arrays = {field: fitted.get(id(array), array) for field, array in dataset.arrays.items()}
+        return GoalDataset(arrays, dataset.lengths, is_checked=True)
+
+    def recent_features(self, dataset: GoalDataset) -> RecentFeatures:
+        """Return what gives the dataset's features while the encoder learns."""
+        return RecentFeatures(self, dataset)
 
     def encode_dataset(self, dataset: GoalDataset, keep: bool = True) -> GoalDataset:
         """The dataset with features in place of pictures. Those of a pretrained model are kept in the cache folder."""
@@ -104,16 +169,19 @@ class PictureEncoder(nn.Module):
             )
         arrays, known = {}, {}
         for field, array in dataset.arrays.items():
-            if field in self.shapes and id(array) not in known:
-                known[id(array)] = self._features_of(field, array)
+            if field in self.shapes and (id(array), self._names[field]) not in known:
+                known[id(array), self._names[field]] = self.features_of(field, array, np.arange(len(array)))
             if field in self.shapes or not is_picture(array):
-                arrays[field] = known.get(id(array), array)
+                arrays[field] = known[id(array), self._names[field]] if field in self.shapes else array
+        if self.goal_cameras:
+            arrays["achieved_goal"] = np.hstack([arrays[part] for part in self.parts_of("achieved_goal")])
         return GoalDataset(arrays, dataset.lengths, source=dataset.source)
 
-    def _features_of(self, key: str, pictures: np.ndarray) -> np.ndarray:
-        features = roomy_array((len(pictures), self._n_features(key)), np.float32)
-        for start in range(0, len(pictures), PICTURES_AT_ONCE):
-            part = pictures[start : start + PICTURES_AT_ONCE]
+    def features_of(self, key: str, pictures: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the features of ``pictures[rows]``, however many those are."""
+        features = roomy_array((len(rows), self.n_features(key)), np.float32)
+        for start in trange(0, len(rows), PICTURES_AT_ONCE, desc=f"Encoding '{key}'", unit="batch", delay=10):
+            part = rows_of(pictures, rows[start : start + PICTURES_AT_ONCE])
             is_new = np.append(True, (part[1:] != part[:-1]).any(axis=(1, 2, 3)))  # a logged goal repeats at every step
             features[start : start + len(part)] = self.features(key, part[is_new]).cpu().numpy()[is_new.cumsum() - 1]
         return features
@@ -123,6 +191,6 @@ def picture_encoder_for(observation_space: spaces.Dict, name: str, config: Mappi
     """Return the encoder for a space, or None if it has no pictures."""
     if holds_pictures(observation_space):
         return PictureEncoder(observation_space, name, config)
-    if name != "cnn":
+    if name != CNN:
         raise ValueError(f"picture_encoder is '{name}', but no observation is a uint8 picture")
     return None

@@ -29,7 +29,7 @@ def _config_of(name: str) -> dict[str, Any]:
         config = {"model": read("config.json")}
     except Exception as error:
         raise ValueError(
-            f"picture_encoder: '{name}' is neither 'cnn', nor a model's folder, nor on the Hub ({error})"
+            f"picture_encoder: '{name}' is neither 'cnn', 'keypoints', nor a model's folder, nor on the Hub ({error})"
         ) from error
     if "architecture" in config["model"]:
         return config | {key: config["model"].get("pretrained_cfg", {}).get(key, usual) for key, usual in IMAGENET.items()}

@@ -12,9 +12,9 @@ PREFER_ONEDNN = "AMD" in _CPU.get("cpu_name", "") and _CPU.get("avx512_vp2inters
 ONEDNN_MIN_WORK = 2**21
 
 
-def has_bfloat16() -> bool:
-    """Whether this CPU multiplies in bfloat16 by itself."""
-    return any(_CPU.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
+def has_bfloat16(device: th.device | str = "cpu") -> bool:
+    """Whether the device is a CPU that multiplies in bfloat16 by itself."""
+    return th.device(device).type == "cpu" and any(_CPU.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
 
 
 def suits_onednn(inputs: th.Tensor, weight: th.Tensor) -> bool:

@@ -20,7 +20,7 @@ from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.quality import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges
-from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, holds_pictures
+from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, goal_cameras_of, holds_pictures
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import Draw, GoalMix, GoalSampler, GoalView
 from sb3_rws.sampling.inputs import InputEncoder
@@ -71,6 +71,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     :param encoder: Makes the network inputs that weightings see. By default one is fitted to the dataset.
     :param seed: Fixes the sequence of samples. By default it comes from NumPy's global generator, which SB3 seeds.
     :param picture_encoder: A policy's, for data with pictures. Samples have their features in place of them.
+    :param trains_encoder: That encoder still learns, so features are computed as they are needed.
     :param held_out: The episodes that are never sampled.
     :param decoder: A policy's, whose inverse gives the actions of samples.
     :param state_noise: The noise on observations, in standard deviations of each column.
@@ -83,6 +84,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     gamma, chunk_size = 1.0, 1
     held_out: Sequence[int] = ()
     _find_lead_ups: Callable[[GoalDataset], LeadUps] | None = None
+    recent_features: Any = None
 
     def __init__(
         self,
@@ -110,6 +112,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         decoder: ActionDecoder | None = None,
         state_noise: float = 0.0,
         find_lead_ups: Callable[[GoalDataset], LeadUps] | None = None,
+        trains_encoder: bool = False,
     ) -> None:
         check_spaces(observation_space, action_space)
         check_dataset(dataset, observation_space, action_space, clip_actions)
@@ -120,9 +123,10 @@ class RWSReplayBuffer(DictReplayBuffer):
         self.other_views, self.gamma, self.chunk_size = dict(other_views or {}), gamma, chunk_size
         self.terminate_at_goal, self.held_out, self._find_lead_ups = terminate_at_goal, held_out, find_lead_ups
         self.seed = int(np.random.randint(2**31)) if seed is None else seed
+        self.recent_features = picture_encoder.recent_features(dataset) if trains_encoder else None
         self._connect(compute_reward, encoder, picture_encoder)
         self.table.decoder = decoder or self.table.decoder
-        self.table.state_noise = StateNoise(self.table.dataset, state_noise) if state_noise else None
+        self.table.state_noise = StateNoise(dataset, state_noise, self.table.state_key) if state_noise else None
         check_ranges(dataset, observation_space, action_space)
         if self.table.reward is not None:
             check_goal_test(dataset, self.table.reward)
@@ -133,17 +137,16 @@ class RWSReplayBuffer(DictReplayBuffer):
         if picture_encoder is None and holds_pictures(self.observation_space):
             raise ValueError("A buffer of pictures needs an agent's picture encoder. Use the one that the agent builds.")
         reward = goal_reward(compute_reward, self.dataset, self.observation_space)
-        seen, space = (
-            (picture_encoder.encode_dataset(self.dataset), picture_encoder.feature_space)
-            if picture_encoder
-            else (self.dataset, self.observation_space)
-        )
-        pictures = self.dataset if reward and is_picture(self.dataset["achieved_goal"]) else None
+        recent, space = self.recent_features, picture_encoder.feature_space if picture_encoder else self.observation_space
+        seen = picture_encoder.encode_dataset(self.dataset) if picture_encoder and not recent else self.dataset
+        pictures = self.dataset if reward and self.has_pictures_in_goals else None
         self._picture_encoder = picture_encoder
         self._growing, self._growing_pictures = GrowingDataset(seen), None if pictures is None else GrowingDataset(pictures)
         self.encoder = encoder or InputEncoder(space).to(self.device)
         settings = self.terminate_at_goal, self.gamma, self.chunk_size
         self.table = TransitionTable(seen, space, self.action_space, reward, self.encoder, self.device, *settings, pictures)
+        if recent:
+            self.table.read, self.table.read_typical = recent.take, recent.typical
         self.table.sampler = GoalSampler(seen, self.held_out)
         self.table.sampler.lead_ups = self._find_lead_ups(seen) if self._find_lead_ups else None
         if encoder is None:
@@ -153,6 +156,11 @@ class RWSReplayBuffer(DictReplayBuffer):
         #: Turns a drawn batch into what losses see. An agent puts its own here.
         self.complete: Callable[[Batch], Batch] = self._weighted
         self._start_streams()
+
+    @property
+    def has_pictures_in_goals(self) -> bool:
+        """Whether a picture is the goal, or part of it."""
+        return is_picture(self.dataset["achieved_goal"]) or bool(goal_cameras_of(self.observation_space))
 
     def _start_streams(self) -> None:
         self._view = GoalView(**vars(self.mix))  # a buffer of version 1 has a plain mix
@@ -174,7 +182,8 @@ class RWSReplayBuffer(DictReplayBuffer):
         glitches = [row for one in glitches_in(self.dataset) if one.field != "action" for row in one.rows]
         is_sound = ~np.isin([draw.states, draw.states - 1, self.table.goal_rows(draw)], glitches).any(axis=0)
         draw = Draw._make(values[is_sound] for values in draw)
-        self.encoder.fit(self.table.observations(draw.states, self.table.goals(draw)))
+        table = self.table.typical()
+        self.encoder.fit(table.observations(draw.states, table.goals(draw)))
 
     def set_weighting(self, weighting: Any, q: Callable[[Batch], th.Tensor], update_on_sample: bool = False) -> None:
         """
@@ -266,7 +275,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     def __getstate__(self) -> dict[str, Any]:
         # The reward function, the encoder and the weighting belong to the env and the agent.
         theirs = {"table", "encoder", "weighting", "q", "complete", "stream", "_view", "_sample_stream", "_picture_encoder"}
-        theirs |= {"_growing", "_growing_pictures", "_find_lead_ups"}
+        theirs |= {"_growing", "_growing_pictures", "_find_lead_ups", "recent_features"}
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -6,10 +6,11 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.motion import angles_in, position_targets_in, roughness
+from sb3_rws.data.mapped import rows_of
+from sb3_rws.data.motion import angles_in, position_targets_in, roughness, state_field_of
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.goal_tests import GoalReward
-from sb3_rws.envs.spaces import holds_pictures
+from sb3_rws.envs.spaces import goal_cameras_of, holds_pictures, is_picture_space
 from sb3_rws.sampling.goals import GoalMix, GoalSampler
 
 N_PAIRS = 2000
@@ -43,6 +44,7 @@ class DataStatistics(NamedTuple):
     :param poor_share: The share of the episodes whose actions are erratic, or that end far from the others' ends
         where most of those agree.
     :param goals_are_joints: Each column of a goal follows a position target, so no object needs to be touched.
+    :param state_key: The field that the angles and the position targets are columns of.
     """
 
     episode_length: float
@@ -60,6 +62,7 @@ class DataStatistics(NamedTuple):
     are_demonstrations: bool = False
     poor_share: float = 0.0
     goals_are_joints: bool = False
+    state_key: str = "observation"
 
     @property
     def is_small(self) -> bool:
@@ -73,21 +76,31 @@ def statistics_of(
     """Measure a fixed sample of the data, so that every seed gets the same settings."""
     has_pictures = is_picture(dataset["observation"]) or is_picture(dataset["achieved_goal"])
     draw = GoalSampler(dataset).uniform(np.random.default_rng(0), N_PICTURES if has_pictures else N_PAIRS, GoalMix())
-    states, goals = dataset["observation"][draw.states], dataset["achieved_goal"][draw.states]
+    fields = set(dataset.arrays if observation_space is None else observation_space)
+    if observation_space is not None and goal_cameras_of(observation_space):
+        fields.remove("achieved_goal")  # the networks see it joined to the cameras' features
+    state_key = state_field_of(dataset, fields)
+    states, goals = (rows_of(dataset[field], draw.states) for field in ("observation", "achieved_goal"))
     idle_share = 0.0 if reward is None else reward.reached(goals, dataset["achieved_goal"][draw.future_states]).mean()
     unused = [] if reward is None or is_picture(goals) else _unused_columns(goals, reward)
-    angles, goal_angles = (angles_in(dataset, field) or None for field in ("observation", "achieved_goal"))
+    angles, goal_angles = (angles_in(dataset, field) or None for field in (state_key, "achieved_goal"))
     unused = [column for column in unused if column not in (goal_angles or ())]  # a wide radius takes in a whole turn
-    shapes = [space.shape for space in (observation_space["observation"], action_space)] if action_space else []
-    is_flat = all(len(shape) == 1 for shape in shapes)
-    targets = position_targets_in(dataset, angles) if is_flat else None
+    used = (observation_space[state_key], action_space) if action_space else ()
+    is_flat = all(len(space.shape) == 1 or is_picture_space(space) for space in used)
+    targets = position_targets_in(dataset, angles, state_key) if is_flat else None
     periods = np.array([(angles or {}).get(-1 if column is None else column, 0) for column in targets]) if targets else None
     is_rough = roughness(dataset, periods) > MAX_ROUGHNESS
-    is_smooth = is_flat and is_rough.mean() < 0.25 and dataset.n_transitions < LARGE_DATASET and "desired_goal" not in dataset
-    are_demonstrations = bool(targets or is_smooth) and not has_pictures
-    if angles and not (targets or is_smooth or goal_angles) and _share_that_wraps(dataset, angles) < MIN_WRAPPING_SHARE:
+    sees_pictures = has_pictures if observation_space is None else holds_pictures(observation_space)
+    is_few = dataset.n_transitions < LARGE_DATASET or sees_pictures  # pictures take many more to learn from
+    is_smooth = is_flat and is_rough.mean() < 0.25 and is_few and "desired_goal" not in dataset
+    are_demonstrations = bool(targets or is_smooth)
+    if (
+        angles
+        and not (targets or is_smooth or goal_angles)
+        and _share_that_wraps(dataset, state_key, angles) < MIN_WRAPPING_SHARE
+    ):
         angles = None  # such as those of an object that now and then falls over
-    followers = states[:, [column for column in targets if column is not None]].T if targets else []
+    followers = dataset[state_key][draw.states][:, [column for column in targets if column is not None]].T if targets else []
     return DataStatistics(
         float(np.median(dataset.lengths)),
         dataset.n_transitions,
@@ -96,26 +109,27 @@ def statistics_of(
         not has_pictures and _are_rotations(states, goals, unused),
         np.array_equal(states, goals),
         not is_picture(goals) and (goals.shape[1] <= PLACE_COLUMNS or len(np.unique(goals, axis=0)) <= len(goals) / 4),
-        has_pictures if observation_space is None else holds_pictures(observation_space),
+        sees_pictures,
         isinstance(action_space, spaces.Discrete),
         angles,
         goal_angles,
         targets,
         are_demonstrations,
         round(max(float(is_rough.mean()), _share_that_misses(dataset, reward)), 2) if are_demonstrations else 0.0,
-        not has_pictures and all(any(np.array_equal(column, one) for one in followers) for column in goals.T),
+        not is_picture(goals) and all(any(np.array_equal(column, one) for one in followers) for column in goals.T),
+        state_key,
     )
 
 
-def _share_that_wraps(dataset: GoalDataset, angles: dict[int, float]) -> float:
+def _share_that_wraps(dataset: GoalDataset, field: str, angles: dict[int, float]) -> float:
     """The share of episodes in which an angle jumps by a turn."""
-    paths = (dataset.episode(index)["observation"][:, list(angles)] for index in range(min(dataset.n_episodes, N_ENDS)))
+    paths = (dataset.episode(index)[field][:, list(angles)] for index in range(min(dataset.n_episodes, N_ENDS)))
     return float(np.mean([(2 * np.abs(np.diff(path, axis=0)) > list(angles.values())).any() for path in paths]))
 
 
 def _share_that_misses(dataset: GoalDataset, reward: GoalReward | None) -> float:
     """The share of episodes that end away from their logged goal, or from the end that a good many others share."""
-    if reward is None:
+    if reward is None or is_picture(dataset["achieved_goal"]):
         return 0.0
     episodes = np.unique(np.linspace(0, dataset.n_episodes - 1, N_ENDS).astype(int))
     lasts = (dataset.starts + dataset.lengths)[episodes]

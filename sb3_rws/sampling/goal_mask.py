@@ -4,7 +4,6 @@ import numpy as np
 
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.pictures import is_picture
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.sampling.goals import GoalMix, GoalSampler
 from sb3_rws.sampling.parts import parts_in
@@ -21,9 +20,11 @@ def mask_for(
     buffer: RWSReplayBuffer, setting: bool | str, unused: list[int], objects: ObjectPlanner | None = None
 ) -> np.ndarray | None:
     """Return the columns to aim at, or None if ``goal_mask`` chooses none. ``unused`` are those that the goal test ignores."""
-    is_unknown = buffer.table.reward is None and not is_picture(buffer.dataset["achieved_goal"])
+    is_unknown = buffer.table.reward is None and not buffer.has_pictures_in_goals
     columns = np.arange(buffer.encoder.sizes["desired_goal"])
     if setting is True or (setting == "auto" and is_unknown):
+        if buffer.recent_features and buffer.has_pictures_in_goals:
+            raise ValueError("goal_mask=True needs a goal whose columns are known, and these are a picture's keypoints")
         planned = [] if objects is None else np.concatenate([part.lasting for part in objects.parts]) - objects.n_observed
         return lasting_columns(buffer.table.dataset, in_one_move=objects is not None) | np.isin(columns, planned)
     return ~np.isin(columns, unused) if setting == "auto" and unused else None

@@ -64,6 +64,7 @@ class InputEncoder(nn.Module):
     :param goal_angles: The same for goals.
     :param history: The networks also see how the observation differs from so many earlier ones.
     :param standardise_all: Scale even the columns that hardly vary beside the others to a spread of 1.
+    :param state_key: The key that ``angles`` and ``history`` are about, in place of ``observation``.
     """
 
     mean: th.Tensor
@@ -78,6 +79,7 @@ class InputEncoder(nn.Module):
         goal_angles: Mapping[int, float] | None = None,
         history: int = 0,
         standardise_all: bool = False,
+        state_key: str = "observation",
     ) -> None:
         super().__init__()
         self.sizes = {key: math.prod(space.shape or ()) for key, space in observation_space.items()}
@@ -86,8 +88,9 @@ class InputEncoder(nn.Module):
         if goal_input == "rotation" and self.sizes["desired_goal"] < 4:
             raise ValueError("goal_input='rotation' needs goals that end in a quaternion")
         self.goal_input, self.history, self.standardise_all = goal_input, history, standardise_all
+        self.state_key = state_key
         self.angles, self.goal_angles = (
-            Angles(angles, self.sizes["observation"]),
+            Angles(angles, self.sizes[state_key]),
             Angles(goal_angles, self.sizes["desired_goal"]),
         )
         self.state_keys = sorted(self.sizes.keys() - {"achieved_goal", "desired_goal"})
@@ -106,8 +109,8 @@ class InputEncoder(nn.Module):
         return {key: observations[key].reshape(-1, size).float() for key, size in self.sizes.items()}
 
     def _state_parts(self, observations: TensorDict, flat: TensorDict) -> list[th.Tensor]:
-        now = flat["observation"][:, None]
-        states = [self.angles(flat[key]) if key == "observation" else flat[key] for key in self.state_keys]
+        now = flat[self.state_key][:, None]
+        states = [self.angles(flat[key]) if key == self.state_key else flat[key] for key in self.state_keys]
         if self.history:
             earlier = observations[HISTORY] if HISTORY in observations else now.expand(-1, self.history, -1)
             states.append(self.angles.wrapped(now - earlier).flatten(1))

@@ -14,14 +14,21 @@ from sb3_rws.data.pictures import is_picture
 
 def targets_from(measured: Mapping[str, Any]) -> PositionTargets:
     """Return the stage's part of what :func:`measure_targets` gave."""
-    return PositionTargets(*(np.array(measured[name]) for name in ("actions", "columns", "periods", "centres")))
+    return PositionTargets(
+        *(np.array(measured[name]) for name in ("actions", "columns", "periods", "centres")),
+        measured.get("key", "observation"),
+    )
 
 
 def measure_targets(
-    dataset: GoalDataset, columns: Sequence[int | None], angles: Mapping[int, float] | None, chunk_size: int
+    dataset: GoalDataset,
+    columns: Sequence[int | None],
+    angles: Mapping[int, float] | None,
+    chunk_size: int,
+    key: str = "observation",
 ) -> dict[str, Any]:
     """Return the fields of :class:`PositionTargets`, the largest logged leads, and the scale of each step of a chunk."""
-    observations, actions = dataset["observation"], dataset["action"]
+    observations, actions = dataset[key], dataset["action"]
     followers = [column for column in columns if column is not None]
     if (
         is_picture(observations)
@@ -34,7 +41,7 @@ def measure_targets(
     own = [index for index, column in enumerate(columns) if column is not None]
     periods = periods_of(angles, observations.shape[1])[followers]
     centres = np.where(periods > 0, (actions.min(axis=0) + actions.max(axis=0))[own] / 2, 0)
-    measured = {"actions": own, "columns": followers, "periods": periods.tolist(), "centres": centres.tolist()}
+    measured = {"actions": own, "columns": followers, "periods": periods.tolist(), "centres": centres.tolist(), "key": key}
     targets, (transitions, states) = targets_from(measured), some_transitions(dataset, 2_000_000)
     lasts, here = (dataset.starts + dataset.lengths - 1)[states - transitions], observations[states]
     leads = np.array(

@@ -8,7 +8,7 @@ import numpy as np
 import torch as th
 
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.sampling.goals import GoalMix, GoalView, RandomNumbers
+from sb3_rws.sampling.goals import Draw, GoalMix, GoalView, RandomNumbers
 from sb3_rws.sampling.table import TransitionTable
 
 BLOCK_ROWS = 16_384
@@ -48,12 +48,9 @@ class BatchStream:
         """Also seeds the noise that the batch gives out."""
         if size < 1:
             raise ValueError(f"The batch size must be at least 1, not {size}")
-        per_block = max(BLOCK_ROWS // size, 1)
-        block_number, position = divmod(number, per_block)
-        if self._block is None or self._block.key != (block_number, size):
-            random_numbers = self.table.sampler.random_numbers(
-                np.random.default_rng([self.seed, block_number, size]), per_block * size
-            )
+        block_number, position = divmod(number, self._per_block(size))
+        if self._block is None or self._block.key != (block_number, size) or self.table.read is not None:
+            random_numbers = self._random_numbers(block_number, size)
             self._block = _Block(
                 (block_number, size), random_numbers, self._batches(random_numbers, self.usual_views, number - position, size)
             )
@@ -63,6 +60,20 @@ class BatchStream:
             (batch,) = self._batches(random_numbers, views, number, size)
         self.table.generator.manual_seed(self.seed + number)
         return batch
+
+    def draw(self, number: int, size: int) -> Draw:
+        """Return which transitions and goals that batch has, without gathering them."""
+        block_number, position = divmod(number, self._per_block(size))
+        draw = self.table.sampler.draw(self._random_numbers(block_number, size), self.mix)
+        return Draw._make(values.reshape(-1, size)[position] for values in draw)
+
+    def _per_block(self, size: int) -> int:
+        """Rows that the table computes change from step to step, and cannot be gathered ahead."""
+        return max(BLOCK_ROWS // size, 1) if self.table.read is None else 1
+
+    def _random_numbers(self, block_number: int, size: int) -> RandomNumbers:
+        rng = np.random.default_rng([self.seed, block_number, size])
+        return self.table.sampler.random_numbers(rng, self._per_block(size) * size)
 
     def _batches(
         self, random_numbers: RandomNumbers, views: Mapping[str, GoalView], first_number: int, size: int

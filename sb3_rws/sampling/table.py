@@ -1,7 +1,7 @@
 """Gathers a dataset's rows into batches, as an env's spaces see them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -25,6 +25,8 @@ from sb3_rws.sampling.state_noise import StateNoise
 
 ONE_STEP = GoalView()
 PICTURE_BYTES = 2**21
+#: Returns some rows of a field.
+Read = Callable[[str, np.ndarray], np.ndarray]
 
 
 @with_aliases
@@ -63,6 +65,16 @@ class TransitionTable:
         #: Its inverse gives the actions that networks see.
         self.decoder = ActionDecoder(action_space.low, action_space.high) if isinstance(action_space, spaces.Box) else None
         self.state_noise: StateNoise | None = None
+        self.state_key: str = getattr(encode, "state_key", "observation")
+        #: Under a picture encoder that still learns, these compute the rows: as they are, and as they will typically be.
+        self.read: Read | None = None
+        self.read_typical: Read | None = None
+
+    def typical(self) -> "TransitionTable":
+        """Return the table to take the inputs' means and spreads from."""
+        table = copy.copy(self)
+        table.read = self.read_typical
+        return table
 
     def over(self, dataset: GoalDataset, pictures: GoalDataset | None = None) -> "TransitionTable":
         """The same for other episodes."""
@@ -79,7 +91,7 @@ class TransitionTable:
     def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
         """:param goals: In place of the drawn ones."""
         drawn, goal_rows = draw, self.goal_rows(draw)
-        goals = _goals_in(self.dataset, draw, goal_rows) if goals is None else goals
+        goals = _goals_in(self.dataset, self.rows, draw, goal_rows) if goals is None else goals
         if view.from_first_state:
             draw = draw._replace(transitions=self.dataset.starts[draw.episodes])
         states = draw.states
@@ -149,7 +161,7 @@ class TransitionTable:
 
     def goals(self, draw: Draw) -> np.ndarray:
         """The goal of the chosen kind for each transition."""
-        return _goals_in(self.dataset, draw, self.goal_rows(draw))
+        return _goals_in(self.dataset, self.rows, draw, self.goal_rows(draw))
 
     def states(self, rows: np.ndarray) -> TensorDict:
         """The env's dict observations without their desired goal. A key that the data lacks is zero."""
@@ -163,7 +175,7 @@ class TransitionTable:
         if self.history:
             firsts = self.sampler.first_states[np.searchsorted(self.sampler.first_states, rows, side="right") - 1]
             earlier = np.maximum(rows[:, None] - np.arange(1, self.history + 1), firsts[:, None])
-            states[HISTORY] = self.tensor(self.rows("observation", earlier))
+            states[HISTORY] = self.tensor(self.rows(self.state_key, earlier))
         return states
 
     def observations(self, states: np.ndarray, goals: np.ndarray) -> TensorDict:
@@ -184,7 +196,7 @@ class TransitionTable:
         ahead = np.minimum(np.add.outer(skipped, np.arange(self.chunk_size)), steps_left[:, None] - 1)
         is_relative = self.decoder is not None and self.decoder.relative is not None
         return self.actions(
-            transitions[:, None] + ahead, states["observation"].cpu().numpy() if is_relative else None
+            transitions[:, None] + ahead, states[self.state_key].cpu().numpy() if is_relative else None
         ).flatten(1)
 
     def tensor(self, values: np.ndarray) -> th.Tensor:
@@ -193,14 +205,14 @@ class TransitionTable:
 
     def rows(self, field: str, rows: np.ndarray) -> np.ndarray:
         """A copy of some rows of a field."""
-        return self.dataset[field].take(rows, axis=0)
+        return self.dataset[field].take(rows, axis=0) if self.read is None else self.read(field, rows)
 
 
-def _goals_in(dataset: GoalDataset, draw: Draw, goal_rows: np.ndarray) -> np.ndarray:
-    goals = dataset["achieved_goal"].take(goal_rows, axis=0)
-    if "desired_goal" in dataset:
-        logged = np.flatnonzero(draw.kinds == LOGGED)
-        goals[logged] = dataset["desired_goal"].take(draw.transitions[logged], axis=0)
+def _goals_in(dataset: GoalDataset, read: Read, draw: Draw, goal_rows: np.ndarray) -> np.ndarray:
+    goals = read("achieved_goal", goal_rows)
+    if "desired_goal" in dataset and len(logged := np.flatnonzero(draw.kinds == LOGGED)):
+        wanted = read("desired_goal", draw.transitions[logged])
+        goals[logged, : wanted.shape[1]] = wanted  # any further cameras of the goal keep the episode's last picture
     return goals
 
 
@@ -210,6 +222,7 @@ def _judge_pictures(
     """A few at a time, so that memory stays flat."""
     achieved, rewards = pictures["achieved_goal"], []
     for part in np.array_split(np.arange(len(states)), min(len(states), 1 + len(states) * achieved[0].size // PICTURE_BYTES)):
-        goals = _goals_in(pictures, Draw._make(values[part] for values in draw), goal_rows[part])
+        drawn = Draw._make(values[part] for values in draw)
+        goals = _goals_in(pictures, lambda field, rows: pictures[field][rows], drawn, goal_rows[part])
         rewards.append(reward(achieved[states[part]], goals))
     return np.concatenate(rewards)

@@ -53,8 +53,10 @@ class GoFARWeighting(Weighting):
     def prepare(self, table: TransitionTable) -> None:
         self.gamma = table.gamma if table.gamma < 1 else self.gamma
         if not self.goal_scale.any():  # a resumed run keeps the scale that its discriminator has learned on
-            achieved = table.dataset["achieved_goal"]
-            goals = table.tensor(achieved[:: 1 + len(achieved) // N_GOALS_FOR_STATISTICS].copy())
+            n_rows = len(table.dataset["achieved_goal"])
+            goals = table.tensor(
+                table.typical().rows("achieved_goal", np.arange(0, n_rows, 1 + n_rows // N_GOALS_FOR_STATISTICS))
+            )
             self.goal_mean.copy_(precise_mean(goals))
             self.goal_scale.copy_(inverse_spread(goals))
 

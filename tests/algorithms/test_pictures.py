@@ -174,7 +174,7 @@ def test_a_frame_of_the_wrong_size_range_or_channel_order_is_refused():
 
 
 def test_an_unknown_encoder_is_named(board, tmp_path):
-    with pytest.raises(ValueError, match="neither 'cnn', nor a model's folder"):
+    with pytest.raises(ValueError, match="neither 'cnn', 'keypoints', nor a model's folder"):
         small(IQL_RWS, *board, policy_kwargs={"picture_encoder": str(tmp_path)})
 
 

@@ -97,3 +97,20 @@ def drive_arm(model, joints, goals, n_steps=40, keeps_state=True):
         targets, state = model.predict(observation, state if keeps_state else None, deterministic=True)
         lead, joints = max(lead, np.abs(wrap(targets - joints)).max()), servo(joints, targets)
     return joints, lead
+
+
+def view_of(places, side=16):
+    """Pictures of a red dot at each place, whose coordinates run from -1 to 1."""
+    xs, ys = np.exp(-np.square((np.linspace(-1.3, 1.3, side) - np.asarray(places).T[..., None]) / 0.25))
+    return (ys[:, :, None, None] * xs[:, None, :, None] * [200, 60, 0] + 30).astype(np.uint8)
+
+
+def filmed_moves(n_episodes=60, n_steps=20, as_targets=False):
+    """A dot goes straight to some place. Only a camera sees it, unless the actions are targets for its ``joints``."""
+    rng, episodes = np.random.default_rng(0), []
+    for start, end in rng.uniform(-1, 1, (n_episodes, 2, 2)):
+        places = start + (end - start) * np.sin(np.linspace(0, np.pi / 2, n_steps + 1))[:, None]
+        views, moves = view_of(places), np.diff(places, axis=0)
+        own = {"action": places[:-1] + 2 * moves, "joints": places} if as_targets else {"action": (10 * moves).clip(-1, 1)}
+        episodes.append({"observation": views, "achieved_goal": views, **own})
+    return GoalDataset.from_episodes(episodes)

@@ -104,7 +104,7 @@ class CompiledSteps:
         with traceable(self.optimizers, self.rates):
             tensors = self.weights + [one for state in self.states for moments in state.values() for one in moments.values()]
             with rehearsal([agent, *self.modules], tensors + self.loose_tensors), noting_reads(agent, self.read_names):
-                return trace(lambda rows: agent.gradient_step(rows, due), batch, rewrites(getattr(th, agent.product_dtype)))
+                return trace(lambda rows: agent.gradient_step(rows, due), batch, rewrites(agent.dtype_of_products))
 
     @staticmethod
     def _inputs(traced: Trace, batch: Batch) -> list[th.Tensor]:

@@ -1,19 +1,26 @@
 """LeRobot's pictures: those inside its tables, and the frames of its videos."""
 
+import hashlib
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
-from sb3_rws.acting.inputs import depth_picture
+from sb3_rws.acting.frames import depth_picture, factor_for, shrunk
 from sb3_rws.data.errors import DatasetError, naming, optional_module
+from sb3_rws.data.mapped import PART_BYTES, release, slices_of
 from sb3_rws.data.pictures import decoded, roomy_array
+from sb3_rws.files import atomic_write, cache_folder
 
 #: The video that holds a camera's view of an episode, and the second at which the episode starts in it.
 Locate = Callable[[str, int], tuple[Path, float]]
+#: Yields each row's number with its picture.
+Decode = Callable[[], Iterator[tuple[int, np.ndarray]]]
 
 
 def _parquet() -> Any:
@@ -58,42 +65,81 @@ def video_locator(folder: Path, info: Mapping[str, Any]) -> Locate:
     return locate
 
 
-def stored_pictures(table: Path, camera: str, folder: Path) -> np.ndarray:
+def stored_pictures(table: Path, camera: str, folder: Path, max_side: int | None = None) -> np.ndarray:
     """A picture for each row of the table, from a column of image files."""
-    source, pictures, row = _parquet().ParquetFile(table), np.empty(0), 0
-    for batch in source.iter_batches(256, columns=[camera]):
-        for cell in batch[0].to_pylist():
-            picture = decoded(cell.get("bytes") or _inside(folder, cell["path"]))
-            pictures = pictures if row else roomy_array((source.metadata.num_rows, *picture.shape))
-            pictures[row], row = picture, row + 1
-    return pictures
+    source = _parquet().ParquetFile(table)
+
+    def pictures() -> Iterator[tuple[int, np.ndarray]]:
+        cells = (cell for batch in source.iter_batches(256, columns=[camera]) for cell in batch[0].to_pylist())
+        return enumerate(decoded(cell.get("bytes") or _inside(folder, cell["path"])) for cell in cells)
+
+    return _decoded_once(pictures, source.metadata.num_rows, max_side, [table], camera)
 
 
 def video_frames(
-    table: Path, camera: str, locate: Locate, fps: float, wanted_episodes: Collection[int] | None = None
+    table: Path,
+    camera: str,
+    locate: Locate,
+    fps: float,
+    wanted_episodes: Collection[int] | None = None,
+    max_side: int | None = None,
 ) -> np.ndarray:
     """Return for each row of the table, or of its wanted episodes, the frame that is shown at its time."""
-    av = optional_module("av", "video", "A video")
     episodes, times = map(np.asarray, _parquet().read_table(table, columns=["episode_index", "timestamp"]).columns)
     if wanted_episodes is not None:
         episodes, times = (column[np.isin(episodes, list(wanted_episodes))] for column in (episodes, times))
-    pictures = np.empty(0)
-    for episode in np.unique(episodes).tolist():
-        (path, start), rows = locate(camera, episode), np.flatnonzero(episodes == episode)
-        wanted = sorted(zip((start + times[rows]).tolist(), rows.tolist(), strict=True), reverse=True)
-        with naming(path.name), path.open("rb") as file, av.open(file, format="mp4") as video:
-            stream = video.streams.video[0]
-            video.seek(int(max(start - 1 / fps, 0) / stream.time_base), stream=stream)
-            for frame in video.decode(stream):
-                while wanted and abs(frame.time - wanted[-1][0]) < 0.5 / fps:
-                    is_depth = re.match(r"gray1\d", frame.format.name)
-                    picture = (
-                        depth_picture(frame.to_ndarray(format="gray16le")) if is_depth else frame.to_ndarray(format="rgb24")
-                    )
-                    pictures = pictures if pictures.size else roomy_array((len(episodes), *picture.shape))
-                    pictures[wanted.pop()[1]] = picture
-                if not wanted or frame.time > wanted[-1][0]:
-                    break
-            if wanted:
-                raise DatasetError(f"it has no frame at {wanted[-1][0]:.3f} s, which episode {episode} needs")
+    places = {episode: locate(camera, episode) for episode in np.unique(episodes).tolist()}
+
+    def pictures() -> Iterator[tuple[int, np.ndarray]]:
+        for episode, (path, start) in places.items():
+            rows = np.flatnonzero(episodes == episode)
+            with naming(path.name):
+                yield from _frames_at(path, start, dict(zip(rows.tolist(), times[rows], strict=True)), fps, episode)
+
+    files = [table, *dict.fromkeys(path for path, _ in places.values())]
+    return _decoded_once(pictures, len(episodes), max_side, files, (camera, fps, places))
+
+
+def _frames_at(path: Path, start: float, times: Mapping[int, float], fps: float, episode: int) -> Iterator[tuple[int, Any]]:
+    """Yield each row with the frame at its time, which counts from ``start``."""
+    wanted = sorted(((float(start + time), row) for row, time in times.items()), reverse=True)
+    with path.open("rb") as file, optional_module("av", "video", "A video").open(file, format="mp4") as video:
+        stream = video.streams.video[0]
+        video.seek(int(max(start - 1 / fps, 0) / stream.time_base), stream=stream)
+        for frame in video.decode(stream):
+            while wanted and abs(frame.time - wanted[-1][0]) < 0.5 / fps:
+                is_depth = re.match(r"gray1\d", frame.format.name)
+                values = frame.to_ndarray(format="gray16le" if is_depth else "rgb24")
+                yield wanted.pop()[1], depth_picture(values) if is_depth else values
+            if not wanted or frame.time > wanted[-1][0]:
+                break
+    if wanted:
+        raise DatasetError(f"it has no frame at {wanted[-1][0]:.3f} s, which episode {episode} needs")
+
+
+def _decoded_once(decode: Decode, n_rows: int, max_side: int | None, files: Sequence[Path], choice: Any) -> np.ndarray:
+    """Shrunk pictures stay in the cache folder until one of ``files`` changes. At their full size they could fill it."""
+    if max_side is None:
+        return _gathered(decode, n_rows, None)
+    states = [(file.resolve(), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+    path = cache_folder() / "frames" / f"{hashlib.sha256(repr((states, choice, max_side)).encode()).hexdigest()[:32]}.npy"
+    with suppress(OSError, ValueError, EOFError):  # absent or cut short, it is decoded again
+        return np.load(path, mmap_mode="r")
+    pictures = _gathered(decode, n_rows, max_side)
+    with suppress(OSError), atomic_write(path) as file:  # a cache that is full or read-only is no reason to stop
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(pictures))
+        file.writelines(pictures[rows].data for rows in slices_of(pictures))
+    return pictures
+
+
+def _gathered(decode: Decode, n_rows: int, max_side: int | None) -> np.ndarray:
+    pictures, first_shape = np.empty(0, np.uint8), None
+    for count, (row, frame) in enumerate(tqdm(decode(), "Decoding", n_rows, unit="frame", delay=5)):
+        if frame.shape != (first_shape := first_shape or frame.shape):
+            raise DatasetError(f"the picture of row {row} has shape {frame.shape}, but the camera's first has {first_shape}")
+        picture = shrunk(frame, factor_for(frame.shape, max_side))
+        pictures = pictures if count else roomy_array((n_rows, *picture.shape))
+        pictures[row] = picture
+        if count % (1 + PART_BYTES // picture.size) == 0:
+            release(pictures)
     return pictures

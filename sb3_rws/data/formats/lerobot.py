@@ -16,6 +16,7 @@ from sb3_rws.data.formats import frames
 from sb3_rws.data.formats.cameras import stored_pictures, video_frames, video_locator
 from sb3_rws.data.names import EXTRA_PREFIX, natural_order
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.pictures import reordered
 from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import EpisodeStore
 
@@ -82,8 +83,9 @@ def read_table(folder: Path, table: Path, options: ReadOptions, episodes: set[in
     @cache
     def pictures(camera: str) -> np.ndarray:
         if cameras[camera] == "image":
-            return stored_pictures(table, camera, folder)[kept]
-        return video_frames(table, camera, video_locator(folder, info), info["fps"], episodes)
+            stored = stored_pictures(table, camera, folder, options.picture_size)
+            return stored if isinstance(kept, slice) else reordered(stored, kept)
+        return video_frames(table, camera, video_locator(folder, info), info["fps"], episodes, options.picture_size)
 
     for field, camera in (extras | roles).items():
         rows.fields[field.removeprefix(EXTRA_PREFIX)] = pictures(camera)

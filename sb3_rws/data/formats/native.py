@@ -18,6 +18,7 @@ import numpy as np
 
 from sb3_rws.data.columns import Description
 from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.store import EpisodeStore
@@ -48,7 +49,7 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
     file.write(PREFIX.pack(MAGIC, VERSION, len(encoded)) + encoded)
     for array in (dataset.lengths, *(array for field, array in dataset.arrays.items() if field not in same_as)):
         file.write(bytes(-file.tell() % ALIGNMENT))
-        file.write(array.data)
+        file.writelines(array[rows].data for rows in slices_of(array))
 
 
 def read_store(file: IO[bytes], options: ReadOptions) -> EpisodeStore:

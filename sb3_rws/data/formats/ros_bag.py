@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_rws.acting.inputs import depth_picture
+from sb3_rws.acting.frames import depth_picture
 from sb3_rws.data.columns import Description
 from sb3_rws.data.errors import DatasetError, check_size, listed, naming, optional_module
 from sb3_rws.data.names import EXTRA_PREFIX, MARKERS

@@ -13,6 +13,7 @@ import numpy as np
 from sb3_rws.data.array_names import NAMES
 from sb3_rws.data.errors import DatasetError, listed, optional_module, warn
 from sb3_rws.data.formats.arrays import NamedArrays, Stored
+from sb3_rws.data.mapped import release
 from sb3_rws.data.names import is_bookkeeping
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import roomy_array
@@ -108,4 +109,5 @@ def _pictures(name: str, array: Any) -> np.ndarray:
         if part.dtype != np.uint8 and (part.min() < 0 or part.max() > 255 or (not start and 0 < part.max() <= 1)):
             raise DatasetError(f"'{name}' runs from {part.min():g} to {part.max():g}, but pictures run from 0 to 255")
         pictures[start : start + at_once] = part if part.dtype == np.uint8 else part.round()
+        release(pictures)
     return pictures

@@ -1,0 +1,89 @@
+"""A dataset's features under a picture encoder that is still learning."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch as th
+from stable_baselines3.common.type_aliases import TensorDict
+
+from sb3_rws.data import GoalDataset
+from sb3_rws.data.mapped import rows_of
+from sb3_rws.data.pictures import roomy_array
+
+#: A feature is computed again once it is older than this share of all steps so far, or than so many steps.
+MAX_AGE_SHARE, MAX_AGE = 0.1, 500
+#: Batches are filled up to a multiple of this, since a convolution is set up anew for each size that it meets.
+BATCH_MULTIPLE = 8
+
+
+class RecentFeatures:
+    """
+    Only a batch's own states need gradients. Its goals and next states reuse the features of recent steps where there are
+    such, which spares most of their passes through the encoder. Outside a gradient step, features are always new.
+
+    :param encoder: A :class:`PictureEncoder`.
+    """
+
+    def __init__(self, encoder: Any, dataset: GoalDataset) -> None:
+        self.encoder, self.dataset = encoder, encoder.at_its_size(dataset)
+        pictures = {id(self.dataset[field]): field for field in encoder.shapes if field in self.dataset}
+        self._features = {
+            key: roomy_array((len(self.dataset[field]), encoder.n_features(field)), np.float32)
+            for key, field in pictures.items()
+        }
+        self._steps = {key: np.full(len(rows), -MAX_AGE - 1, np.int32) for key, rows in self._features.items()}
+        self._step: tuple[int, np.random.Generator, th.dtype] | None = None
+
+    @contextmanager
+    def step(self, number: int, seed: int, dtype: th.dtype) -> Iterator[None]:
+        """Within this, pictures are cropped at random, and their features are kept."""
+        self._step = number, np.random.default_rng([seed, number, 1]), dtype
+        try:
+            yield
+        finally:
+            self._step = None
+
+    def with_gradients(self, rows: np.ndarray) -> TensorDict:
+        """Return by field the features of these states' pictures, from the encoder in training mode."""
+        fields = [field for field in self.encoder.shapes if field in self.dataset and field != "desired_goal"]
+        with self.encoder.learning():
+            features = {
+                key: self._encode(field, rows) for key, field in {id(self.dataset[one]): one for one in fields}.items()
+            }
+        return {field: features[id(self.dataset[field])] for field in fields}
+
+    def take(self, field: str, rows: np.ndarray) -> np.ndarray:
+        """Return some rows of a field as the networks see them."""
+        return np.concatenate([self._take(part, rows) for part in self.encoder.parts_of(field)], axis=-1)
+
+    def typical(self, field: str, rows: np.ndarray) -> np.ndarray:
+        """Like :meth:`take`, with noise of a trained encoder's spread for features. An untrained one's hardly vary."""
+        rng = np.random.default_rng(rows.ravel()[:8])
+        parts = [
+            self.encoder.network(part).spread * rng.standard_normal((*rows.shape, self.encoder.n_features(part)), np.float32)
+            if part in self.encoder.shapes
+            else self.dataset[part][rows]
+            for part in self.encoder.parts_of(field)
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    @th.no_grad()
+    def _take(self, field: str, rows: np.ndarray) -> np.ndarray:
+        if (key := id(self.dataset[field])) not in self._features or field not in self.encoder.shapes:
+            return self.dataset[field].take(rows, axis=0)
+        if self._step is None:
+            unique, places = np.unique(rows, return_inverse=True)
+            return self.encoder.features_of(field, self.dataset[field], unique)[places.reshape(rows.shape)]
+        number = self._step[0]
+        if len(stale := np.unique(rows[number - self._steps[key][rows] > min(MAX_AGE_SHARE * number, MAX_AGE)])):
+            self._encode(field, np.resize(stale, len(stale) + -len(stale) % BATCH_MULTIPLE))
+        return self._features[key][rows]
+
+    def _encode(self, field: str, rows: np.ndarray) -> th.Tensor:
+        assert self._step is not None
+        (number, rng, dtype), key = self._step, id(self.dataset[field])
+        features = self.encoder.network(field).of_random_crops(rows_of(self.dataset[field], rows), rng, dtype)
+        self._features[key][rows], self._steps[key][rows] = features.detach().cpu().numpy(), number
+        return features

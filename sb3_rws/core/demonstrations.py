@@ -31,7 +31,7 @@ def for_demonstrations(statistics: DataStatistics, agent: Any, has_usual_goals: 
         return Choices()
     chooses_goals = (agent.regresses_on_actions or has_usual_goals) and not agent.logged_share
     noise = 0.1 if statistics.goals_are_joints or statistics.goals_are_states else 0.03  # pushing objects takes precision
-    chunk = int(np.clip(round(statistics.episode_length / CHUNKS_PER_EPISODE), *CHUNK_SIZES))
+    chunk = _chunk_size(statistics)
     return (
         because(
             "smooth actions are best learned in chunks, and planned again often",
@@ -52,14 +52,25 @@ def for_demonstrations(statistics: DataStatistics, agent: Any, has_usual_goals: 
     )
 
 
+def _chunk_size(statistics: DataStatistics) -> int:
+    return int(np.clip(round(statistics.episode_length / CHUNKS_PER_EPISODE), *CHUNK_SIZES))
+
+
 def for_cameras(statistics: DataStatistics, agent: Any) -> Choices:
     """Return which picture encoder suits the data, unless the user has named one, and the settings that go with it."""
     can_learn = not (agent.planning or agent.freeze_encoder or agent.encoder_steps != type(agent).encoder_steps)
-    is_best = statistics.has_pictures and statistics.are_demonstrations and not statistics.has_discrete_actions and can_learn
-    if agent.policy_kwargs.get("picture_encoder", KEYPOINTS if is_best else None) != KEYPOINTS:
+    has_chunks = statistics.are_demonstrations and not statistics.has_discrete_actions
+    usual = KEYPOINTS if statistics.has_pictures and has_chunks and can_learn else None
+    if agent.policy_kwargs.get("picture_encoder", usual) != KEYPOINTS:
         return Choices()
-    return because("demonstrations show an encoder what to look at", picture_encoder=KEYPOINTS) | because(
-        "each picture of a batch costs a pass through the encoder", batch_size=64
+    return (
+        because("demonstrations show an encoder what to look at", picture_encoder=KEYPOINTS)
+        | because("each picture of a batch costs a pass through the encoder", batch_size=64)
+        | because(
+            "velocity explains the next actions, and only the picture the later ones",
+            has_chunks,
+            chunk_size=2 * _chunk_size(statistics),
+        )
     )
 
 

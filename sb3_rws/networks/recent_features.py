@@ -14,6 +14,8 @@ from sb3_rws.data.pictures import roomy_array
 
 #: A feature is computed again once it is older than this share of all steps so far, or than so many steps.
 MAX_AGE_SHARE, MAX_AGE = 0.1, 500
+#: A pass through the encoder has a cost of its own, so fewer rows than this may wait until one is so many times as old.
+MIN_ROWS, PATIENCE = 16, 4
 #: Batches are filled up to a multiple of this, since a convolution is set up anew for each size that it meets.
 BATCH_MULTIPLE = 8
 
@@ -33,8 +35,10 @@ class RecentFeatures:
             key: roomy_array((len(self.dataset[field]), encoder.n_features(field)), np.float32)
             for key, field in pictures.items()
         }
-        self._steps = {key: np.full(len(rows), -MAX_AGE - 1, np.int32) for key, rows in self._features.items()}
+        self._steps = {key: np.full(len(rows), -PATIENCE * MAX_AGE - 1, np.int32) for key, rows in self._features.items()}
         self._step: tuple[int, np.random.Generator, th.dtype] | None = None
+        # Once it has freed a block this large, glibc keeps a step's feature maps for the next, and faults no new pages.
+        np.empty(2**25 - 2**16, np.uint8)
 
     @contextmanager
     def step(self, number: int, seed: int, dtype: th.dtype) -> Iterator[None]:
@@ -76,8 +80,8 @@ class RecentFeatures:
         if self._step is None:
             unique, places = np.unique(rows, return_inverse=True)
             return self.encoder.features_of(field, self.dataset[field], unique)[places.reshape(rows.shape)]
-        number = self._step[0]
-        if len(stale := np.unique(rows[number - self._steps[key][rows] > min(MAX_AGE_SHARE * number, MAX_AGE)])):
+        ages, max_age = self._step[0] - self._steps[key][rows], min(MAX_AGE_SHARE * self._step[0], MAX_AGE)
+        if len(stale := np.unique(rows[ages > max_age])) >= MIN_ROWS or (ages > PATIENCE * max_age).any():
             self._encode(field, np.resize(stale, len(stale) + -len(stale) % BATCH_MULTIPLE))
         return self._features[key][rows]
 

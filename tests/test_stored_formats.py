@@ -14,7 +14,8 @@ import pytest
 
 from agents import small
 from benches import Blocks
-from sb3_rws import GCSL, load_agent, load_dataset
+from robots import filmed_moves
+from sb3_rws import GCSL, OfflineEnv, load_agent, load_dataset
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.core.saving import MODEL_VERSION, saved_attributes
 from sb3_rws.data import layouts
@@ -63,6 +64,14 @@ def test_a_model_that_plans_over_objects_plans_and_acts_the_same(path):
         np.testing.assert_allclose(model.predict(observation, deterministic=True)[0], expected["action"], atol=1e-5)
 
 
+@stored("*/keypoints/model.zip")
+def test_a_model_with_keypoints_acts_the_same(path):
+    model = load_agent(path)
+    with np.load(path.with_name("expected.npz")) as expected:
+        observation = {key: expected[key] for key in model.observation_space}
+        np.testing.assert_allclose(model.predict(observation, deterministic=True)[0], expected["action"], atol=1e-5)
+
+
 @stored("*/*.zip")
 def test_models_predict_the_same_and_go_on_training(path):
     model = load_agent(path, env=Untouchable())
@@ -99,6 +108,7 @@ def write_fixtures(folder):
     np.savez(folder / "expected.npz", **expected, **actions, **episodes)
     results.write_results(folder / "results.csv", [ESCAPED])
     write_objects(folder / "objects")
+    write_keypoints(folder / "keypoints")
 
 
 def write_objects(folder):
@@ -107,6 +117,14 @@ def write_objects(folder):
     model.save(folder / "model")
     action, waypoints = model.predict(observation, deterministic=True)[0], model.plan(observation).waypoints
     np.savez(folder / "expected.npz", **observation, action=action, waypoints=waypoints)
+
+
+def write_keypoints(folder):
+    env = OfflineEnv(log := filmed_moves(as_targets=True), -2, 2, None, extra_keys=("joints",))
+    model = small(GCSL, None, env, widths=[4]).learn(4)
+    model.save(folder / "model")
+    observation = {key: log[key.replace("desired", "achieved")][:: 100 + len(key)][:5] for key in env.observation_space}
+    np.savez_compressed(folder / "expected.npz", **observation, action=model.predict(observation, deterministic=True)[0])
 
 
 if __name__ == "__main__":

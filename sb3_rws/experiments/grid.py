@@ -85,8 +85,6 @@ class Run:
 
     def _key_of(self, hyperparams: dict[str, Any]) -> str:
         settings, added = merged(_class_defaults(self.algo), renamed(hyperparams)), ALGORITHMS[self.algo].added_settings()
-        if settings["product_dtype"] == "auto":  # like another CPU, it changes no more than the rounding
-            del settings["product_dtype"]
         settings = {name: value for name, value in settings.items() if name not in added or value != added[name]}
         settings |= {"adapt": ALGORITHMS[self.algo].rules_version} if settings.get("adapt") else {}
         settings.pop("compile")  # it changes no more than the rounding

@@ -1,5 +1,6 @@
 """The picture encoder that learns with the policy."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch as th
@@ -10,6 +11,7 @@ from agents import small
 from robots import filmed_moves, view_of
 from sb3_rws import GCSL, IQL_RWS, TD3BC_RWS, GoalDataset, OfflineEnv, load_agent
 from sb3_rws.acting.frames import as_pictures, shrunk
+from sb3_rws.core import agent
 from sb3_rws.networks.keypoints import KeypointCNN, random_crops
 
 KEYPOINTS = {"picture_encoder": "keypoints", "net_arch": (64, 64)}
@@ -91,11 +93,40 @@ def test_the_encoder_is_saved_learns_on_and_must_be_frozen_for_planning(env, tmp
         small(IQL_RWS, None, env, policy_kwargs=KEYPOINTS, freeze_encoder=True)
 
 
+def test_fine_tuning_keeps_the_encoder_and_moves_the_actor(env):
+    class Filmed(gym.Env):
+        observation_space, action_space = env.observation_space, env.action_space
+
+        def reset(self, *, seed=None, options=None):
+            self.places = np.array([[0.5, 0], [-0.5, 0]])
+            return self.step(0)[0], {}
+
+        def step(self, action):
+            self.places[0] += 0.1 * action
+            return {key: rows[0] for key, rows in seen(*self.places[:, None]).items()}, -1.0, False, False, {}
+
+    model, observation = small(GCSL, None, env, policy_kwargs=KEYPOINTS).learn(3), Filmed().reset()[0]
+    weights, action = weights_of(model), model.predict(observation, deterministic=True)[0]
+    model.fine_tune(gym.wrappers.TimeLimit(Filmed(), 5), 12)
+    assert th.equal(weights_of(model), weights) and model.new_steps["observation"].shape[1:] == (16, 16, 3)
+    assert not np.allclose(model.predict(observation, deterministic=True)[0], action)
+
+
 def test_only_cloning_teaches_the_encoder(env):
     """The first step's weights are the same whatever the critic's loss is."""
     models = [small(TD3BC_RWS, None, env, policy_kwargs=KEYPOINTS, alpha=alpha).learn(1) for alpha in (0.01, 100)]
     assert th.equal(*map(weights_of, models))
     assert not th.equal(weights_of(models[0]), weights_of(small(TD3BC_RWS, None, env, policy_kwargs=KEYPOINTS)))
+
+
+def test_a_model_in_bfloat16_says_why_it_goes_on_in_float32(env, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(agent, "has_bfloat16", lambda _: True)
+        small(GCSL, None, env, policy_kwargs=KEYPOINTS, product_dtype="auto").save(tmp_path / "model")
+    monkeypatch.setattr(agent, "has_bfloat16", lambda _: False)
+    assert (model := load_agent(tmp_path / "model", env=env)).dtype_of_products == th.bfloat16
+    with pytest.warns(UserWarning, match="goes on in float32"):
+        assert model.learn(1).dtype_of_products == th.float32
 
 
 def test_position_targets_are_found_in_a_vector_beside_the_picture():

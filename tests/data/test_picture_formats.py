@@ -2,7 +2,6 @@ import json
 import shutil
 from pathlib import Path
 
-import av
 import h5py
 import minari
 import numpy as np
@@ -11,6 +10,7 @@ import pytest
 from gymnasium import spaces
 from minari.data_collector import EpisodeBuffer
 
+from robots import write_video
 from sb3_rws import DatasetError, GoalDataset, concatenate, load_dataset
 from sb3_rws.data import pictures
 from toys import assert_holds
@@ -92,13 +92,8 @@ def test_minari(tmp_path, monkeypatch):
     assert_holds(load_dataset("lab/board-v0"), filmed())
 
 
-def write_video(path, greys):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with av.open(path, "w") as video:
-        stream = video.add_stream("mpeg4", rate=10, width=16, height=16)
-        for grey in greys:
-            video.mux(stream.encode(av.VideoFrame.from_ndarray(np.full((16, 16, 3), grey, np.uint8))))
-        video.mux(stream.encode())
+def write_greys(path, greys):
+    write_video(path, np.stack([np.full((16, 16, 3), grey, np.uint8) for grey in greys]), rate=10)
 
 
 @pytest.mark.parametrize("version", ["v2", "v3"])
@@ -110,10 +105,10 @@ def test_each_of_lerobots_rows_gets_its_own_frame_of_the_video(version, tmp_path
     if version == "v2":
         info["video_path"] = "videos/chunk-{episode_chunk:03d}/{video_key}/episode_{episode_index:06d}.mp4"
         for index, part in enumerate(np.split(greys, starts[1:])):
-            write_video(folder / info["video_path"].format(episode_chunk=0, video_key=camera, episode_index=index), part)
+            write_greys(folder / info["video_path"].format(episode_chunk=0, video_key=camera, episode_index=index), part)
     else:
         info["video_path"] = "videos/{video_key}/chunk-{chunk_index:03d}/file-{file_index:03d}.mp4"
-        write_video(folder / info["video_path"].format(video_key=camera, chunk_index=0, file_index=0), greys)
+        write_greys(folder / info["video_path"].format(video_key=camera, chunk_index=0, file_index=0), greys)
         places, path = (
             {"chunk_index": 0, "file_index": 0, "from_timestamp": starts / 10},
             next(folder.glob("meta/episodes/*/*")),

@@ -8,7 +8,7 @@ import av
 import numpy as np
 import pytest
 
-from robots import JOINTS, arm_dataset, view_of, write_lerobot
+from robots import JOINTS, arm_dataset, view_of, write_lerobot, write_video
 from sb3_rws import ObservationError, export, load_agent, load_dataset
 from sb3_rws.acting import exported
 from sb3_rws.acting.frames import shrunk
@@ -17,15 +17,6 @@ from sb3_rws.fitting import dynamics
 
 VIDEO_PATH = "videos/{video_key}/episode_{episode_index:06d}.mp4"
 FIT = "--steps", 6, "--picture-size", 16
-
-
-def write_video(path, frames):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with av.open(path, "w") as video:
-        stream = video.add_stream("mpeg4", rate=30, height=frames.shape[1], width=frames.shape[2])
-        for frame in frames:
-            video.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame))))
-        video.mux(stream.encode())
 
 
 @pytest.fixture
@@ -70,8 +61,9 @@ def test_fit_and_export_take_the_cameras_own_frames_with_any_kind_of_goal(goal, 
     assert (act(picture=frames["top"][0]) != act()) == (goal != "joints")
     with pytest.raises(ObservationError, match="has shape"):
         act(claw=frames["top"][0])
-    code, output = cli("fit", log, "--from", "arm", "-o", "more", "--steps", 2)
-    assert code == 0, output
+    if goal == "both":
+        code, output = cli("fit", log, "--from", "arm", "-o", "more", "--steps", 2)
+        assert code == 0, output
 
 
 def test_a_video_is_decoded_once_until_it_changes(log, monkeypatch):

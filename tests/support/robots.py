@@ -4,6 +4,7 @@ import json
 import warnings
 from contextlib import contextmanager
 
+import av
 import numpy as np
 import pandas as pd
 
@@ -97,6 +98,15 @@ def drive_arm(model, joints, goals, n_steps=40, keeps_state=True):
         targets, state = model.predict(observation, state if keeps_state else None, deterministic=True)
         lead, joints = max(lead, np.abs(wrap(targets - joints)).max()), servo(joints, targets)
     return joints, lead
+
+
+def write_video(path, frames, rate=30):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with av.open(path, "w") as video:
+        stream = video.add_stream("mpeg4", rate=rate, height=frames.shape[1], width=frames.shape[2])
+        for frame in frames:
+            video.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame))))
+        video.mux(stream.encode())
 
 
 def view_of(places, side=16):

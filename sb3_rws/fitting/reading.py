@@ -17,7 +17,7 @@ def read_log(sources: Sequence[str], given: dict[str, Any], is_new: bool) -> tup
 
     :param is_new: For a new model, pictures are shrunk, and where nothing names a goal it is a camera's picture.
     """
-    options = ({"picture_size": MAX_SIDE} if is_new else {}) | given
+    options: dict[str, Any] = ({"picture_size": MAX_SIDE} if is_new else {}) | given
     cameras = [options.pop("goal_camera")] if options.get("goal_camera") and options.get("goal_columns") else []
     try:
         dataset = load_joined(sources, **options)

@@ -14,10 +14,8 @@ from sb3_rws.data.pictures import is_picture
 
 def targets_from(measured: Mapping[str, Any]) -> PositionTargets:
     """Return the stage's part of what :func:`measure_targets` gave."""
-    return PositionTargets(
-        *(np.array(measured[name]) for name in ("actions", "columns", "periods", "centres")),
-        measured.get("key", "observation"),
-    )
+    actions, columns, periods, centres = (np.array(measured[name]) for name in ("actions", "columns", "periods", "centres"))
+    return PositionTargets(actions, columns, periods, centres, measured.get("key", "observation"))
 
 
 def measure_targets(

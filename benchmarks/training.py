@@ -32,6 +32,12 @@ RATIOS = [
 ]
 
 
+def laid_out_like(matrix: th.Tensor) -> th.Tensor:
+    """Random values with the same strides, which may be 0."""
+    extent = 1 + sum((size - 1) * stride for size, stride in zip(matrix.shape, matrix.stride(), strict=True))
+    return th.randn(extent).as_strided(matrix.shape, matrix.stride())
+
+
 def products_of(agent: OfflineAlgorithm) -> Contender:
     """Every matrix product of an agent's uncompiled steps, with their shapes and layouts, and nothing else."""
     agent.learn(agent.policy_delay)
@@ -40,7 +46,7 @@ def products_of(agent: OfflineAlgorithm) -> Contender:
         graph = make_fx(lambda _: agent.gradient_step(batch, agent.due_at(number)))(0).graph  # noqa: B023
         nodes = [node for node in graph.nodes if node.target in (th.ops.aten.mm.default, th.ops.aten.addmm.default)]
         shapes = [[factor.meta["val"] for factor in node.args[-2:]] for node in nodes]
-        turns.append([[th.empty_strided(one.shape, one.stride()).normal_() for one in pair] for pair in shapes])
+        turns.append([[laid_out_like(one) for one in pair] for pair in shapes])
 
     def work(steps: int) -> None:
         for step in range(steps):

@@ -49,6 +49,23 @@ def timed(work: Callable[[int], Any]) -> Contender:
     return contender
 
 
+def learning(agent: Any) -> Contender:
+    """The steps of ``learn``, with their sampling. The checks that end a call are left out: a real run has them once."""
+
+    def contender(steps: int) -> float:
+        times = []
+
+        def note_time(*_: Any) -> bool:
+            times.append(time.perf_counter())
+            return True
+
+        started = time.perf_counter()
+        agent.learn(steps, note_time, log_interval=None, reset_num_timesteps=False)
+        return times[-1] - started
+
+    return contender
+
+
 def worker(stack: ExitStack, python: Path, script: str, *arguments: Any) -> Callable[..., float]:
     """A contender that needs an environment of its own."""
     command = [python, Path(__file__).with_name(script), *map(str, arguments)]

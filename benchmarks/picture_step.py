@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import torch as th
-from common import Contender, race, report, table, timed, worker, write_pictures
+from common import Contender, learning, race, report, table, timed, worker, write_pictures
 
 from sb3_rws import GCSL, TD3BC_RWS, OfflineAlgorithm, OfflineEnv
 from sb3_rws.networks import keypoints, recent_features
@@ -22,8 +22,8 @@ def in_mid_run(kind: type[OfflineAlgorithm], env: OfflineEnv) -> Contender:
     settings = {"policy_kwargs": {"picture_encoder": "keypoints", "net_arch": WIDTHS}, "product_dtype": "float32"}
     agent = kind("MultiInputPolicy", env, batch_size=BATCH, adapt=False, compile=True, device="cpu", seed=0, **settings)
     agent._n_updates = round(recent_features.MAX_AGE / recent_features.MAX_AGE_SHARE)
-    (learn := partial(agent.learn, reset_num_timesteps=False, log_interval=None))(recent_features.MAX_AGE + 100)
-    return timed(learn)
+    (contender := learning(agent))(recent_features.MAX_AGE + 100)
+    return contender
 
 
 def convolutions() -> Contender:

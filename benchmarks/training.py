@@ -3,7 +3,6 @@
 import argparse
 import os
 import tempfile
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch as th
-from common import OGBENCH, USUAL, Contender, Size, race, report, table, task_data, td3_with_her, timed, worker
+from common import OGBENCH, USUAL, Contender, Size, learning, race, report, table, task_data, td3_with_her, timed, worker
 from torch.fx.experimental.proxy_tensor import make_fx
 
 from sb3_rws import GoalDataset, OfflineAlgorithm
@@ -27,7 +26,7 @@ RATIOS = [
     (SB3, EAGER),
     ("TD3BC_RWS", "TD3BC"),
     ("TD3BC_RWS", "TD3BC_RWS in bfloat16"),
-    ("GoFAR", "TD3BC"),
+    ("GoFAR", "products of GoFAR"),
     ("MCQ", "products of MCQ"),
 ]
 
@@ -78,15 +77,12 @@ def measure(task: str, size: Size, arguments: argparse.Namespace) -> dict[str, f
     def agent(name: str, **settings: Any) -> OfflineAlgorithm:
         return ALGORITHMS[name]("MultiInputPolicy", env, **shared | settings)
 
-    def learning(name: str, **settings: Any) -> Callable[[int], float]:
-        return timed(partial(agent(name, **settings).learn, reset_num_timesteps=False, log_interval=None))
-
     names = arguments.algos if size == USUAL else ["td3bc_rws"]
-    contenders = {ALGORITHMS[name].__name__: learning(name, compile=True) for name in names}
-    contenders[EAGER] = learning("td3bc_rws", compile=False)
+    contenders = {ALGORITHMS[name].__name__: learning(agent(name, compile=True)) for name in names}
+    contenders[EAGER] = learning(agent("td3bc_rws", compile=False))
     if has_bfloat16():
-        contenders["TD3BC_RWS in bfloat16"] = learning("td3bc_rws", product_dtype="bfloat16")
-    for name in ["td3bc", *["mcq"] * ("mcq" in names)]:
+        contenders["TD3BC_RWS in bfloat16"] = learning(agent("td3bc_rws", compile=True, product_dtype="bfloat16"))
+    for name in ["td3bc", *(one for one in ("gofar", "mcq") if one in names)]:
         contenders[f"products of {ALGORITHMS[name].__name__}"] = products_of(agent(name, compile=False))
     contenders[SB3] = timed(partial(td3_with_her(task, data, size).train, batch_size=size.batch))
     with ExitStack() as stack:

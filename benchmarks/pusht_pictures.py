@@ -81,7 +81,7 @@ def summarise() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--source", required=True, help="Diffusion Policy's Zarr")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="other encoders get the first alone")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3, 4], help="other encoders get the first alone")
     parser.add_argument("--encoders", nargs="+", default=[DEFAULT, "cnn", "microsoft/resnet-50"])
     arguments = parser.parse_args()
     th.set_num_threads(1)

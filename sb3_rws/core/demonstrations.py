@@ -32,6 +32,7 @@ def for_demonstrations(statistics: DataStatistics, agent: Any, has_usual_goals: 
     chooses_goals = (agent.regresses_on_actions or has_usual_goals) and not agent.logged_share
     noise = 0.1 if statistics.goals_are_joints or statistics.goals_are_states else 0.03  # pushing objects takes precision
     chunk = _chunk_size(statistics)
+    one_task = "the last pictures are alike, and their small differences would only tell the episodes apart"
     return (
         because(
             "smooth actions are best learned in chunks, and planned again often",
@@ -49,6 +50,8 @@ def for_demonstrations(statistics: DataStatistics, agent: Any, has_usual_goals: 
         | because("columns may be in any units", standardise_all=True)
         | because("a deeper actor fits demonstrations more closely", net_arch={"pi": [256] * 3, "qf": [256] * 2})
         | because("a demonstration is for the goal that it ends at", chooses_goals, hindsight_share=0.5, logged_share=0.5)
+        | because(one_task, statistics.pictures_end_alike, goal_noise=0.4)
+        | because(one_task, statistics.pictures_end_alike and chooses_goals, hindsight_share=0.2, logged_share=0.8)
     )
 
 

@@ -28,6 +28,17 @@ from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.sampling.goals import held_out_episodes
 
+BUFFER_SETTINGS = (
+    "gamma",
+    "chunk_size",
+    "terminate_at_goal",
+    "clip_actions",
+    "state_noise",
+    "goal_noise",
+    "compute_reward",
+    "trains_encoder",
+)
+
 
 class Derived:
     """
@@ -129,10 +140,7 @@ class Derived:
         return agent.replay_buffer
 
     def _buffer_settings(self) -> tuple[Any, ...]:
-        agent, names = (
-            self.agent,
-            ("gamma", "chunk_size", "terminate_at_goal", "clip_actions", "state_noise", "compute_reward", "trains_encoder"),
-        )
+        agent, names = self.agent, BUFFER_SETTINGS
         views = {"view": agent.main_view(), "other_views": agent.goal_views(), "seed": agent._stream_seed}
         return {name: getattr(agent, name) for name in names} | views, agent.held_out_share, agent.env
 

@@ -9,6 +9,7 @@ N_KEYPOINTS = 32
 N_CELLS = 22
 #: A crop leaves out this part of a picture's height and width.
 MARGIN = 1 / 12
+TEMPERATURE = 0.25
 #: Of each layer after the first: its channels, and its stride in a picture that is large enough.
 LAYERS = (32, 2), (32, 1), (32, 1)
 
@@ -51,7 +52,7 @@ class KeypointCNN(nn.Module):
 
     def keypoints(self, maps: th.Tensor) -> th.Tensor:
         """Return the expected place of each map under its softmax: first every x, and then every y."""
-        return (self.places @ maps.flatten(2).transpose(1, 2).softmax(dim=1)).flatten(1)
+        return (self.places @ (maps / TEMPERATURE).flatten(2).transpose(1, 2).softmax(dim=1)).flatten(1)
 
 
 def random_crops(pictures: np.ndarray, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

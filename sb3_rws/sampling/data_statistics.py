@@ -22,6 +22,7 @@ LARGE_DATASET = 50_000
 MAX_ROUGHNESS = 0.4
 N_ENDS, COMMON_END = 100, 0.3
 MIN_WRAPPING_SHARE = 0.25
+MAX_END_VARIANCE = 0.5
 
 
 class DataStatistics(NamedTuple):
@@ -45,6 +46,7 @@ class DataStatistics(NamedTuple):
         where most of those agree.
     :param goals_are_joints: Each column of a goal follows a position target, so no object needs to be touched.
     :param state_key: The field that the angles and the position targets are columns of.
+    :param pictures_end_alike: The goal is a picture, and the episodes' last ones vary much less than the others.
     """
 
     episode_length: float
@@ -63,6 +65,7 @@ class DataStatistics(NamedTuple):
     poor_share: float = 0.0
     goals_are_joints: bool = False
     state_key: str = "observation"
+    pictures_end_alike: bool = False
 
     @property
     def is_small(self) -> bool:
@@ -118,7 +121,15 @@ def statistics_of(
         round(max(float(is_rough.mean()), _share_that_misses(dataset, reward)), 2) if are_demonstrations else 0.0,
         not is_picture(goals) and all(any(np.array_equal(column, one) for one in followers) for column in goals.T),
         state_key,
+        is_picture(goals) and _end_variance(dataset) < MAX_END_VARIANCE * goals.var(axis=0, dtype=np.float32).sum().item(),
     )
+
+
+def _end_variance(dataset: GoalDataset) -> float:
+    """How much the episodes' last goals vary, summed over their values. A single episode cannot tell."""
+    episodes = np.unique(np.linspace(0, dataset.n_episodes - 1, N_ENDS).astype(int))
+    ends = rows_of(dataset["achieved_goal"], (dataset.starts + dataset.lengths)[episodes] + episodes)
+    return float(ends.var(axis=0, ddof=1, dtype=np.float32).sum()) if len(ends) > 1 else np.inf
 
 
 def _share_that_wraps(dataset: GoalDataset, field: str, angles: dict[int, float]) -> float:

@@ -21,7 +21,7 @@ from sb3_rws.envs.spaces import ActionSpace
 from sb3_rws.sampling.batch import Batch, Encode
 from sb3_rws.sampling.goals import CURRENT, HINDSIGHT, LOGGED, RANDOM, Draw, GoalSampler, GoalView, RandomNumbers
 from sb3_rws.sampling.noise import Noise
-from sb3_rws.sampling.state_noise import StateNoise
+from sb3_rws.sampling.state_noise import StateNoise, noisy_goals
 
 ONE_STEP = GoalView()
 PICTURE_BYTES = 2**21
@@ -65,6 +65,7 @@ class TransitionTable:
         #: Its inverse gives the actions that networks see.
         self.decoder = ActionDecoder(action_space.low, action_space.high) if isinstance(action_space, spaces.Box) else None
         self.state_noise: StateNoise | None = None
+        self.goal_noise = 0.0
         self.state_key: str = getattr(encode, "state_key", "observation")
         #: Under a picture encoder that still learns, these compute the rows: as they are, and as they will typically be.
         self.read: Read | None = None
@@ -115,12 +116,15 @@ class TransitionTable:
         now, then = self.states(states), self.states(states + n_steps)
         if (lead_ups := self.sampler.lead_ups) is not None and len(lead_ups.ends):
             now[SKILL] = then[SKILL] = self.tensor(lead_ups.one_hot(drawn.states, goal_rows))
+        desired_goals = self.tensor(goals).view(-1, *self.shapes["desired_goal"])
+        if self.goal_noise:
+            desired_goals = noisy_goals(desired_goals, now["achieved_goal"], self.goal_noise)
         if self.state_noise is not None:
             self.state_noise.add_to(now, np.random.default_rng(draw.random_states[:8]))
         return Batch(
             states=now,
             next_states=then,
-            desired_goals=self.tensor(goals).view(-1, *self.shapes["desired_goal"]),
+            desired_goals=desired_goals,
             actions=self._chunks(draw.transitions, 0, steps_left, now),
             next_actions=self._chunks(draw.transitions, n_steps, steps_left, then),
             has_next_action=column(n_steps < steps_left),

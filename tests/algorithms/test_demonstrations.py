@@ -121,6 +121,15 @@ def test_noise_moves_a_state_whole_and_leaves_its_targets_where_they_were():
     assert np.corrcoef(shifts[:, 0], (clean.actions - noisy.actions)[:, 0])[0, 1] > 0.95
 
 
+def test_noise_on_goals_varies_as_the_achieved_ones_do_and_changes_no_reward():
+    noisy, clean = (
+        on_the_arm(GCSL, state_noise=0.0, goal_noise=size).replay_buffer.stream.batch(0, 8000) for size in (0.5, 0.0)
+    )
+    wanted = 0.25 * np.cov(ARM["achieved_goal"].T)
+    np.testing.assert_allclose(np.cov((noisy.desired_goals - clean.desired_goals).T), wanted, atol=0.06 * wanted.max())
+    assert th.equal(noisy.rewards, clean.rewards)
+
+
 def test_the_l1_loss_and_more_value_on_mixed_data():
     model = on_the_arm(TD3BC, q_weight=0.0)
     batch = model.replay_buffer.training_batch(0, 32)

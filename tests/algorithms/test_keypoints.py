@@ -42,7 +42,7 @@ def test_a_dot_is_brought_to_where_a_picture_shows_it(env):
 def test_a_keypoint_is_the_mean_place_under_the_softmax():
     network = KeypointCNN(48, 36, 3)
     maps = th.randn(2, *network.convolutions(th.zeros(1, 3, *network.crop)).shape[1:])
-    shares = np.exp(maps.numpy()) / np.exp(maps.numpy()).sum(axis=(2, 3), keepdims=True)
+    shares = np.exp(4 * maps.numpy()) / np.exp(4 * maps.numpy()).sum(axis=(2, 3), keepdims=True)
     xs = shares.sum(axis=2) @ np.linspace(-1, 1, maps.shape[3])
     ys = shares.sum(axis=3) @ np.linspace(-1, 1, maps.shape[2])
     np.testing.assert_allclose(network.keypoints(maps), np.hstack([xs, ys]), atol=1e-5)
@@ -135,3 +135,9 @@ def test_position_targets_are_found_in_a_vector_beside_the_picture():
     assert (model.state_key, model.position_targets, model.trains_encoder) == ("joints", [0, 1], True)
     places = np.array([[0.5, -0.5], [-0.5, 0.5]])
     assert np.abs(model.predict(seen(places, places) | {"joints": places})[0] - places).max() < 0.4
+
+
+@pytest.mark.parametrize(("end_spread", "noise", "hindsight_share"), [(1, 0, 0.5), (0.02, 0.4, 0.2)])
+def test_goals_get_noise_only_if_the_last_pictures_are_alike(end_spread, noise, hindsight_share):
+    model = GCSL("MultiInputPolicy", OfflineEnv(filmed_moves(end_spread=end_spread), -1, 1, None), seed=0).learn(2)
+    assert (model.goal_noise, model.hindsight_share) == (noise, hindsight_share)

@@ -115,10 +115,10 @@ def view_of(places, side=16):
     return (ys[:, :, None, None] * xs[:, None, :, None] * [200, 60, 0] + 30).astype(np.uint8)
 
 
-def filmed_moves(n_episodes=60, n_steps=20, as_targets=False):
+def filmed_moves(n_episodes=60, n_steps=20, as_targets=False, end_spread=1):
     """A dot goes straight to some place. Only a camera sees it, unless the actions are targets for its ``joints``."""
     rng, episodes = np.random.default_rng(0), []
-    for start, end in rng.uniform(-1, 1, (n_episodes, 2, 2)):
+    for start, end in rng.uniform(-1, 1, (n_episodes, 2, 2)) * [[1], [end_spread]]:
         places = start + (end - start) * np.sin(np.linspace(0, np.pi / 2, n_steps + 1))[:, None]
         views, moves = view_of(places), np.diff(places, axis=0)
         own = {"action": places[:-1] + 2 * moves, "joints": places} if as_targets else {"action": (10 * moves).clip(-1, 1)}

@@ -58,7 +58,8 @@ def run(log: Path, encoder: str, seed: int) -> dict[str, Any]:
     name, flags = f"{encoder.replace('/', '-')}-{seed}", [] if encoder == DEFAULT else ["--encoder", encoder]
     costs = usage_of(["fit", log.name, "-o", name, "--seed", str(seed), "--force", *flags], FOLDER)
     model = load_agent(FOLDER / f"{name}.zip")
-    result = evaluate(model, gym.wrappers.TimeLimit(PushTFromPictures(load_dataset(log)), EPISODE_STEPS), 100)
+    env = gym.wrappers.TimeLimit(PushTFromPictures(load_dataset(log)), EPISODE_STEPS)
+    result = evaluate(model, env, 100 if encoder == DEFAULT else 30)
     scores = {"score": round(result.score.mean, 4), "success": result.successes.mean()}
     return (
         {"encoder": encoder, "seed": seed, "steps": model.num_timesteps, "products": model.dtype_of_products} | costs | scores
@@ -81,7 +82,9 @@ def summarise() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--source", required=True, help="Diffusion Policy's Zarr")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3, 4], help="other encoders get the first alone")
+    parser.add_argument(
+        "--seeds", type=int, nargs="+", default=[2, 3, 4], help="other encoders get the first, and 30 episodes"
+    )
     parser.add_argument("--encoders", nargs="+", default=[DEFAULT, "cnn", "microsoft/resnet-50"])
     arguments = parser.parse_args()
     th.set_num_threads(1)

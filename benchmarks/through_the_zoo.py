@@ -25,7 +25,7 @@ from sb3_rws.tasks.registration import make_env
 
 FOLDER, RESULTS = cache_folder() / "zoo", Path(__file__).parents[1] / "results"
 PLANNERS = {"no planner": False, "planner": True, "planner by classifier": "classifier"}
-CUBE, NO_MASK, NO_FEASIBILITY = "cube-single-play-v0", "no goal mask", "every skill taken to be feasible"
+NO_FEASIBILITY = "every skill taken to be feasible"
 FLAT = "planning:False", "cloning_loss:'l2'"
 EPISODES = {
     "puzzle-3x3-play-v0": 60,
@@ -35,10 +35,11 @@ EPISODES = {
     "cube-double-play-v0": 300,
     "cube-triple-play-v0": 300,
     "scene-play-v0": 200,
-    CUBE: 100,
+    "cube-single-play-v0": 100,
     "cube-single-noisy-v0": 200,
     "puzzle-3x3-noisy-v0": 60,
 }
+TWO_SEEDS = "cube-single-play-v0", "cube-single-noisy-v0", "puzzle-3x3-noisy-v0"
 MAZES = [f"pointmaze-{size}-{kind}-v0" for size in ("giant", "teleport", "large", "medium") for kind in ("stitch", "navigate")]
 
 
@@ -62,11 +63,6 @@ def with_objects(task: str, seed: int, variants: tuple[str, ...] = ("",), n_epis
     return on_ogbench("gcsl", task, seed, variants, size, ("product_dtype:'bfloat16'",) * has_bfloat16())
 
 
-def without_objects(task: str, variant: str = "") -> Case:
-    case = with_objects(task, FIRST, (variant,))
-    return case._replace(params=(*case.params, "planning:False", *["goal_mask:False"] * (variant == NO_MASK)))
-
-
 def folder_of(case: Case) -> Path:
     """Cases that differ only in how the model is scored share it."""
     return FOLDER / "-".join(
@@ -78,9 +74,8 @@ SEEDS = FIRST, *_ = 1, 2, 3  # seed 0 served for tuning
 CASES = {
     "mazes": [on_ogbench("td3bc_rws", maze, seed, ("planner",)) for seed in SEEDS for maze in MAZES],
     "maze_parts": [on_ogbench("td3bc_rws", maze, SEEDS[1], ("no planner", "planner by classifier")) for maze in MAZES],
-    "arms": [without_objects(CUBE), without_objects(CUBE, NO_MASK)]
-    + [on_ogbench("gcsl", "cube-single-play-oraclerep-v0", seed, size="-300", params=FLAT) for seed in SEEDS],
-    "objects": [with_objects(task, seed) for seed in SEEDS for task in EPISODES if seed < 3 or "noisy" not in task],
+    "arms": [on_ogbench("gcsl", "cube-single-play-oraclerep-v0", seed, size="-300", params=FLAT) for seed in SEEDS],
+    "objects": [with_objects(task, seed) for seed in SEEDS for task in EPISODES if seed < 3 or task not in TWO_SEEDS],
     "object_parts": [
         with_objects(task, FIRST, ("", NO_FEASIBILITY), n_episodes)
         for task, n_episodes in (("scene-play-v0", 120), ("cube-triple-play-v0", 100))

@@ -50,7 +50,9 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--steps", type=count, metavar="N", help="gradient steps (default: 30000, or 15000 on demonstrations)")
     parser.add_argument("--algo", help="an agent's Zoo name (default: td3bc_rws, or iql_rws with --discrete)")
     parser.add_argument("--encoder", help="for pictures: keypoints, cnn, or a pretrained model's name (default: by the data)")
-    parser.add_argument("--goal-noise", type=float, metavar="SIZE", help="in training; 0 turns it off (default: by the data)")
+    parser.add_argument(
+        "--swapped-share", type=float, metavar="SHARE", help="of last pictures as goals (default: by the data)"
+    )
     parser.add_argument("--action-bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="default: the range in the data")
     parser.add_argument("--discrete", action="store_true", help="each action is one of a few whole numbers")
     parser.add_argument("--planning", action="store_true", help="for goals that lie further off than an episode goes")
@@ -89,7 +91,7 @@ def _options_with(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]
 
 def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     settings = {"seed": arguments.seed} | ({"planning": arguments.planning} if arguments.planning or not earlier else {})
-    settings |= {} if arguments.goal_noise is None else {"goal_noise": arguments.goal_noise}
+    settings |= {} if arguments.swapped_share is None else {"swapped_share": arguments.swapped_share}
     if earlier:
         if arguments.encoder:
             raise ValueError("--from goes on with the model's own picture encoder, so leave out --encoder")

@@ -85,7 +85,7 @@ class AgentConfig(Configurable):
     :param goal_angles: The same for the columns of a goal.
     :param history: The networks also see how the observation differs from so many earlier ones.
     :param state_noise: The noise on observations in training, in standard deviations of each column.
-    :param goal_noise: The noise on goals in training, as a share of how the data's achieved goals vary.
+    :param swapped_share: Of the goals that are an episode's last state, the share that networks see another episode's for.
     :param position_targets: For each action, the observation's column that it is a target for, or None.
     :param relative_actions: Learn those targets as offsets from their columns. They are found if they are not given.
     :param max_lead: How far a target may lie from its column, as one number or one per action. None takes the
@@ -132,7 +132,7 @@ class AgentConfig(Configurable):
     goal_angles: Annotated[Mapping[int, float] | None, _ANGLES, Before(None), SHAPES_NETWORKS] = None
     history: Annotated[int, _WHOLE, Before(0), SHAPES_NETWORKS] = 0
     state_noise: Annotated[NonNegative, Before(0.0)] = 0.0
-    goal_noise: Annotated[NonNegative, Before(0.0)] = 0.0
+    swapped_share: Annotated[Probability, Before(0.0)] = 0.0
 
     position_targets: Annotated[Sequence[int | None] | None, _COLUMNS, Before(None), _AT_THE_START] = None
     relative_actions: Annotated[Flag, Before(False), Fixed("the actor's outputs would mean something else")] = False

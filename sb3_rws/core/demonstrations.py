@@ -50,7 +50,7 @@ def for_demonstrations(statistics: DataStatistics, agent: Any, has_usual_goals: 
         | because("columns may be in any units", standardise_all=True)
         | because("a deeper actor fits demonstrations more closely", net_arch={"pi": [256] * 3, "qf": [256] * 2})
         | because("a demonstration is for the goal that it ends at", chooses_goals, hindsight_share=0.5, logged_share=0.5)
-        | because(one_task, statistics.pictures_end_alike, goal_noise=0.4)
+        | because(one_task, statistics.pictures_end_alike, swapped_share=0.5)
         | because(one_task, statistics.pictures_end_alike and chooses_goals, hindsight_share=0.2, logged_share=0.8)
     )
 

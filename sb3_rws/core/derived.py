@@ -34,7 +34,7 @@ BUFFER_SETTINGS = (
     "terminate_at_goal",
     "clip_actions",
     "state_noise",
-    "goal_noise",
+    "swapped_share",
     "compute_reward",
     "trains_encoder",
 )

@@ -75,7 +75,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     :param held_out: The episodes that are never sampled.
     :param decoder: A policy's, whose inverse gives the actions of samples.
     :param state_noise: The noise on observations, in standard deviations of each column.
-    :param goal_noise: The noise on goals, as a share of how achieved goals vary.
+    :param swapped_share: The share of last states as goals that are swapped for another episode's.
     :param find_lead_ups: For planning over objects, finds the steps that each skill is learned from.
     """
 
@@ -114,7 +114,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         state_noise: float = 0.0,
         find_lead_ups: Callable[[GoalDataset], LeadUps] | None = None,
         trains_encoder: bool = False,
-        goal_noise: float = 0.0,
+        swapped_share: float = 0.0,
     ) -> None:
         check_spaces(observation_space, action_space)
         check_dataset(dataset, observation_space, action_space, clip_actions)
@@ -129,7 +129,7 @@ class RWSReplayBuffer(DictReplayBuffer):
         self._connect(compute_reward, encoder, picture_encoder)
         self.table.decoder = decoder or self.table.decoder
         self.table.state_noise = StateNoise(dataset, state_noise, self.table.state_key) if state_noise else None
-        self.table.goal_noise = goal_noise
+        self.table.swapped_share = swapped_share
         check_ranges(dataset, observation_space, action_space)
         if self.table.reward is not None:
             check_goal_test(dataset, self.table.reward)

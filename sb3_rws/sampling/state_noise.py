@@ -1,4 +1,4 @@
-"""Noise on the states and goals of a batch."""
+"""Noise on the states of a batch."""
 
 import numpy as np
 import torch as th
@@ -11,15 +11,6 @@ from sb3_rws.data.pictures import is_picture
 
 #: So many rows lose their history, as at an episode's start, so that the policy does not only go on as it moved.
 HISTORY_DROPOUT = 0.2
-
-
-def noisy_goals(goals: th.Tensor, achieved: th.Tensor, size: float) -> th.Tensor:
-    """
-    Return ``goals`` plus noise with ``size`` squared times the covariance of ``achieved``, whose rows are drawn at random.
-
-    Noise on each column by itself would not do: a picture's features vary together, so a network can average it out.
-    """
-    return goals + size * 0.5**0.5 * (achieved.roll(1, dims=0) - achieved.roll(2, dims=0))
 
 
 class StateNoise:

@@ -21,7 +21,7 @@ from sb3_rws.envs.spaces import ActionSpace
 from sb3_rws.sampling.batch import Batch, Encode
 from sb3_rws.sampling.goals import CURRENT, HINDSIGHT, LOGGED, RANDOM, Draw, GoalSampler, GoalView, RandomNumbers
 from sb3_rws.sampling.noise import Noise
-from sb3_rws.sampling.state_noise import StateNoise, noisy_goals
+from sb3_rws.sampling.state_noise import StateNoise
 
 ONE_STEP = GoalView()
 PICTURE_BYTES = 2**21
@@ -65,7 +65,7 @@ class TransitionTable:
         #: Its inverse gives the actions that networks see.
         self.decoder = ActionDecoder(action_space.low, action_space.high) if isinstance(action_space, spaces.Box) else None
         self.state_noise: StateNoise | None = None
-        self.goal_noise = 0.0
+        self.swapped_share = 0.0
         self.state_key: str = getattr(encode, "state_key", "observation")
         #: Under a picture encoder that still learns, these compute the rows: as they are, and as they will typically be.
         self.read: Read | None = None
@@ -91,7 +91,7 @@ class TransitionTable:
 
     def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
         """:param goals: In place of the drawn ones."""
-        drawn, goal_rows = draw, self.goal_rows(draw)
+        drawn, goal_rows, is_drawn = draw, self.goal_rows(draw), goals is None
         goals = _goals_in(self.dataset, self.rows, draw, goal_rows) if goals is None else goals
         if view.from_first_state:
             draw = draw._replace(transitions=self.dataset.starts[draw.episodes])
@@ -116,15 +116,14 @@ class TransitionTable:
         now, then = self.states(states), self.states(states + n_steps)
         if (lead_ups := self.sampler.lead_ups) is not None and len(lead_ups.ends):
             now[SKILL] = then[SKILL] = self.tensor(lead_ups.one_hot(drawn.states, goal_rows))
-        desired_goals = self.tensor(goals).view(-1, *self.shapes["desired_goal"])
-        if self.goal_noise:
-            desired_goals = noisy_goals(desired_goals, now["achieved_goal"], self.goal_noise)
+        if self.swapped_share and is_drawn:
+            goals = self._with_swapped_ends(goals, goal_rows, drawn)
         if self.state_noise is not None:
             self.state_noise.add_to(now, np.random.default_rng(draw.random_states[:8]))
         return Batch(
             states=now,
             next_states=then,
-            desired_goals=desired_goals,
+            desired_goals=self.tensor(goals).view(-1, *self.shapes["desired_goal"]),
             actions=self._chunks(draw.transitions, 0, steps_left, now),
             next_actions=self._chunks(draw.transitions, n_steps, steps_left, then),
             has_next_action=column(n_steps < steps_left),
@@ -142,6 +141,14 @@ class TransitionTable:
             table=self,
             draw=draw,
         )
+
+    def _with_swapped_ends(self, goals: np.ndarray, goal_rows: np.ndarray, draw: Draw) -> np.ndarray:
+        """Return the goals, with a random episode's last state for some of those that are their own episode's."""
+        rng, ends = np.random.default_rng([1, *draw.random_states[:8]]), self.sampler.last_states
+        is_swapped = (goal_rows == ends[draw.episodes]) & (rng.random(len(goals)) < self.swapped_share)
+        is_swapped &= (draw.kinds != LOGGED) | ("desired_goal" not in self.dataset)
+        others = self.rows("achieved_goal", rng.choice(ends, len(goals)))
+        return np.where(is_swapped.reshape(-1, *[1] * (goals.ndim - 1)), others, goals)
 
     def judge(
         self, states: np.ndarray, draw: Draw, goals: np.ndarray, goal_rows: np.ndarray, or_just_left: bool = True

@@ -121,13 +121,32 @@ def test_noise_moves_a_state_whole_and_leaves_its_targets_where_they_were():
     assert np.corrcoef(shifts[:, 0], (clean.actions - noisy.actions)[:, 0])[0, 1] > 0.95
 
 
-def test_noise_on_goals_varies_as_the_achieved_ones_do_and_changes_no_reward():
-    noisy, clean = (
-        on_the_arm(GCSL, state_noise=0.0, goal_noise=size).replay_buffer.stream.batch(0, 8000) for size in (0.5, 0.0)
-    )
-    wanted = 0.25 * np.cov(ARM["achieved_goal"].T)
-    np.testing.assert_allclose(np.cov((noisy.desired_goals - clean.desired_goals).T), wanted, atol=0.06 * wanted.max())
-    assert th.equal(noisy.rewards, clean.rewards)
+def test_a_share_of_the_last_goals_are_another_episodes_and_no_reward_changes():
+    swapped, own = (on_the_arm(GCSL, swapped_share=share).replay_buffer.stream.batch(0, 4000) for share in (0.5, 0.0))
+    ends = th.as_tensor(np.stack([episode["achieved_goal"][-1] for episode in ARM.episodes()]))
+    is_last, is_changed = ((own.desired_goals == goals).all(dim=1) for goals in (ends[own.episodes], swapped.desired_goals))
+    is_changed = ~is_changed
+    assert is_changed[is_last].float().mean() == pytest.approx(0.5, abs=0.05)
+    assert not is_changed[~is_last].any()
+    assert (swapped.desired_goals[is_changed, None] == ends).all(dim=2).any(dim=1).all()
+    assert th.equal(swapped.rewards, own.rewards)
+
+
+def test_ends_that_differ_are_still_told_apart_with_half_of_them_swapped():
+    rng, bins = np.random.default_rng(0), np.array([[0.8, 0.2], [0.8, -0.2], [0.5, 0.0]])
+    starts = rng.uniform([-1, -0.3], [-0.6, 0.3], (90, 2))
+    paths = [start + (bins[k % 3] - start) * np.sin(np.linspace(0, np.pi / 2, 31))[:, None] for k, start in enumerate(starts)]
+    data = GoalDataset.from_episodes({"observation": p, "achieved_goal": p, "action": 10 * np.diff(p, axis=0)} for p in paths)
+    settings = {"swapped_share": 0.5, "hindsight_share": 0.2, "logged_share": 0.8}
+    model = small(GCSL, data, OfflineEnv(data, -1, 1, None), (96, 96), **settings).learn(2000)
+    places, goals, state = rng.uniform([-1, -0.3], [-0.6, 0.3], (30, 2)), np.tile(bins, (10, 1)), None
+    nearest = np.inf
+    for _ in range(40):
+        seen = {"observation": places, "achieved_goal": places, "desired_goal": goals}
+        action, state = model.predict(seen, state, deterministic=True)
+        places = places + 0.1 * action
+        nearest = np.minimum(nearest, np.linalg.norm(places - goals, axis=1))
+    assert np.quantile(nearest, 0.9) < 0.12  # the bins are three times as far apart
 
 
 def test_the_l1_loss_and_more_value_on_mixed_data():

@@ -137,7 +137,7 @@ def test_position_targets_are_found_in_a_vector_beside_the_picture():
     assert np.abs(model.predict(seen(places, places) | {"joints": places})[0] - places).max() < 0.4
 
 
-@pytest.mark.parametrize(("end_spread", "noise", "hindsight_share"), [(1, 0, 0.5), (0.02, 0.4, 0.2)])
-def test_goals_get_noise_only_if_the_last_pictures_are_alike(end_spread, noise, hindsight_share):
+@pytest.mark.parametrize(("end_spread", "share", "hindsight_share"), [(1, 0, 0.5), (0.02, 0.5, 0.2)])
+def test_last_pictures_are_swapped_only_if_they_are_alike(end_spread, share, hindsight_share):
     model = GCSL("MultiInputPolicy", OfflineEnv(filmed_moves(end_spread=end_spread), -1, 1, None), seed=0).learn(2)
-    assert (model.goal_noise, model.hindsight_share) == (noise, hindsight_share)
+    assert (model.swapped_share, model.hindsight_share) == (share, hindsight_share)

@@ -62,9 +62,9 @@ def test_fit_and_export_take_the_cameras_own_frames_with_any_kind_of_goal(goal, 
     with pytest.raises(ObservationError, match="has shape"):
         act(claw=frames["top"][0])
     if goal == "both":
-        code, output = cli("fit", log, "--from", "arm", "-o", "more", "--steps", 2, "--goal-noise", 0.1)
+        code, output = cli("fit", log, "--from", "arm", "-o", "more", "--steps", 2, "--swapped-share", 0.1)
         assert code == 0, output
-        assert load_agent("more.zip").goal_noise == 0.1
+        assert load_agent("more.zip").swapped_share == 0.1
 
 
 def test_a_video_is_decoded_once_until_it_changes(log, monkeypatch):

@@ -85,7 +85,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--seeds", type=int, nargs="+", default=[3, 4, 5], help="other encoders get the first, and 30 episodes"
     )
-    parser.add_argument("--encoders", nargs="+", default=[DEFAULT, "cnn", "microsoft/resnet-50"])
+    parser.add_argument("--encoders", nargs="+", default=[DEFAULT, "microsoft/resnet-50"])
     arguments = parser.parse_args()
     th.set_num_threads(1)
     for encoder in arguments.encoders:

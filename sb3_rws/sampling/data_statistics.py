@@ -125,10 +125,16 @@ def statistics_of(
     )
 
 
+def _some_ends(dataset: GoalDataset) -> tuple[np.ndarray, np.ndarray]:
+    """The last achieved goals of evenly spread episodes, and the transitions that lead to them."""
+    episodes = np.unique(np.linspace(0, dataset.n_episodes - 1, N_ENDS).astype(int))
+    stops = (dataset.starts + dataset.lengths)[episodes]
+    return rows_of(dataset["achieved_goal"], stops + episodes), stops - 1
+
+
 def _end_variance(dataset: GoalDataset) -> float:
     """How much the episodes' last goals vary, summed over their values. A single episode cannot tell."""
-    episodes = np.unique(np.linspace(0, dataset.n_episodes - 1, N_ENDS).astype(int))
-    ends = rows_of(dataset["achieved_goal"], (dataset.starts + dataset.lengths)[episodes] + episodes)
+    ends, _ = _some_ends(dataset)
     return float(ends.var(axis=0, ddof=1, dtype=np.float32).sum()) if len(ends) > 1 else np.inf
 
 
@@ -142,11 +148,9 @@ def _share_that_misses(dataset: GoalDataset, reward: GoalReward | None) -> float
     """The share of episodes that end away from their logged goal, or from the end that a good many others share."""
     if reward is None or is_picture(dataset["achieved_goal"]):
         return 0.0
-    episodes = np.unique(np.linspace(0, dataset.n_episodes - 1, N_ENDS).astype(int))
-    lasts = (dataset.starts + dataset.lengths)[episodes]
-    ends = dataset["achieved_goal"][lasts + episodes]
+    ends, last_transitions = _some_ends(dataset)
     if "desired_goal" in dataset:
-        return 1 - float(reward.reached(ends, dataset["desired_goal"][lasts - 1]).mean())
+        return 1 - float(reward.reached(ends, dataset["desired_goal"][last_transitions]).mean())
     shared = (
         reward.reached(ends.repeat(len(ends), axis=0), np.tile(ends, (len(ends), 1))).reshape(len(ends), -1).mean(axis=0).max()
     )

@@ -34,6 +34,16 @@ def mean_interval(values: ArrayLike) -> Estimate:
     return Estimate(mean, float(mean - margin), float(mean + margin))
 
 
+def sum_interval(terms: ArrayLike, variances: ArrayLike, degrees: ArrayLike) -> Estimate:
+    """The sum of independent estimates, with a t interval whose degrees of freedom are Welch and Satterthwaite's."""
+    total, variance = float(np.sum(np.asarray(terms))), float(np.sum(np.asarray(variances)))
+    if not variance > 0:
+        return Estimate(total, total - variance, total + variance)  # 0 or NaN
+    freedom = variance**2 / np.sum(np.square(variances) / np.asarray(degrees))
+    margin = float(np.sqrt(variance) * scipy.stats.t.ppf((1 + CONFIDENCE) / 2, freedom))
+    return Estimate(total, total - margin, total + margin)
+
+
 def rate_interval(successes: np.ndarray) -> Estimate:
     """The share of successes, with Wilson's interval, which stays honest near 0 and 1."""
     interval = scipy.stats.binomtest(int(successes.sum()), len(successes)).proportion_ci(CONFIDENCE, method="wilson")

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sb3_rws.experiments import plots, tables
+from sb3_rws.experiments.overview import to_overview
 from sb3_rws.experiments.results import Result
 from sb3_rws.files import atomic_write, save_figure
 
-TABLES = {"table.md": tables.to_markdown, "table.csv": tables.to_csv, "table.tex": tables.to_latex}
+TABLES = {"table.md": tables.to_markdown, "table.csv": tables.to_csv, "table.tex": tables.to_latex, "overview.md": to_overview}
 PLOTS = {f"{draw.__name__}.png": draw for draw in (plots.learning_curves, plots.interquartile_means, plots.normalised_returns)}
 
 

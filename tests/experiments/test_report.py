@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy import stats
 
+from sb3_rws.experiments.overview import mean_over_datasets, to_overview
 from sb3_rws.experiments.results import Result, read_results, write_results
 from sb3_rws.experiments.tables import summarise, to_markdown
 from sb3_rws.statistics import holm_p_values, welch_p_value
@@ -46,6 +48,46 @@ def test_tables_and_plots(cli, results, tmp_path):
     assert float(iql["standard_error"]) == pytest.approx(5 / math.sqrt(3), abs=1e-4)
     for name in ("learning_curves", "interquartile_means", "normalised_returns"):
         assert imread(tmp_path / "out" / f"{name}.png").std() > 0.05
+
+
+def cells_of(scores, experts):
+    return summarise(
+        Result(algo, "", task, f"{task}/expert-0.5", seed, 20, 5, score, 0.5, experts[task], "", 1.0, "f", "k")
+        for (algo, task), seeds in scores.items()
+        for seed, score in enumerate(seeds)
+    )
+
+
+def test_on_one_dataset_the_lead_has_students_interval():
+    uniform, rws = [10.0, 11.0, 15.0, 12.0], [30.0, 32.0, 37.0]
+    cells = cells_of({("iql", "FetchPush"): uniform, ("iql_rws", "FetchPush"): rws}, {"FetchPush": math.nan})
+    assert mean_over_datasets(cells, "iql_rws", "iql") == pytest.approx(
+        (21, *stats.ttest_ind(rws, uniform).confidence_interval())
+    )
+
+
+def test_the_interval_of_single_seeds_holds_the_true_mean():
+    rng, tasks = np.random.default_rng(0), {"FetchPush": (30, 0.5, 40.0), "HandBlockZ": (20, 4, 80.0)}
+    experts, hits = {task: expert for task, (_, _, expert) in tasks.items()}, []
+    for _ in range(300):
+        seeds = {"td3bc": 4, "iql": 1}
+        scores = {(algo, task): rng.normal(*tasks[task][:2], n) for task in tasks for algo, n in seeds.items()}
+        _, low, high = mean_over_datasets(cells_of(scores, experts), "iql")
+        hits.append(low < (75 + 25) / 2 < high)
+    assert 0.91 < np.mean(hits) < 0.98
+
+
+def test_the_overview_claims_no_mean_and_no_interval_that_the_runs_do_not_give():
+    scores = {("td3bc", "FetchPush"): [20], ("td3bc", "HandBlockZ"): [40], ("iql_rws", "FetchPush"): [9, 11]}
+    scores |= {("td3bc_rws", "FetchPush"): [36], ("td3bc_rws", "HandBlockZ"): [56]}
+    assert to_overview(cells_of(scores, {"FetchPush": 40.0, "HandBlockZ": 80.0})).splitlines()[:6] == [
+        "| method | FetchPush | HandBlockZ | mean, in % of the expert | RWS adds |",
+        "| --- | --- | --- | --- | --- |",
+        "| iql_rws | 10.0 ± 1.0 |  |  |  |",
+        "| td3bc | 20.0 [28.16] | 40.0 | 50.0 |  |",
+        "| td3bc_rws | 36.0 | 56.0 | 80.0 | +30.0 |",
+        "| the dataset's expert episodes | 40.0 | 80.0 | 100 |  |",
+    ]
 
 
 def test_a_seed_is_never_counted_twice(cli, results, tmp_path):

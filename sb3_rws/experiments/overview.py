@@ -1,0 +1,87 @@
+"""One table of every method on every dataset, with each method's mean and what RWS adds to it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+
+from sb3_rws import escaping
+from sb3_rws.experiments.tables import Cell
+from sb3_rws.statistics import Estimate, sum_interval
+
+Row = Mapping[str, Cell]
+
+
+def rows_of(cells: Sequence[Cell]) -> dict[str, Row]:
+    """Return the cells by method, and then by dataset."""
+    methods = sorted({cell.method for cell in cells})
+    return {method: {cell.dataset: cell for cell in cells if cell.method == method} for method in methods}
+
+
+def mean_over_datasets(cells: Sequence[Cell], method: str, less: str | None = None) -> Estimate | None:
+    """
+    Return a method's mean score, or its lead over the method ``less``. It is None unless they have run on every dataset.
+
+    Scores count in percent of each dataset's expert episodes, if all datasets have those. The interval is over seeds,
+    whose variance on a dataset is pooled from all methods. So it serves a cell of one seed, if others have several.
+    """
+    rows, signs = rows_of(cells), {method: 1} | ({} if less is None else {less: -1})
+    terms, variances, degrees = [], [], []
+    datasets = {cell.dataset for cell in cells}
+    if any(rows.get(name, {}).keys() != datasets for name in signs):
+        return None
+    for dataset in datasets:
+        column = [cell for cell in cells if cell.dataset == dataset]
+        unit = fmean(cell.expert_score for cell in column) / 100 if _has_experts(cells) else 1
+        variance, freedom = _pooled_variance(column)
+        terms.append(sum(sign * rows[name][dataset].mean for name, sign in signs.items()) / (unit * len(datasets)))
+        variances.append(sum(variance / rows[name][dataset].n_seeds for name in signs) / (unit * len(datasets)) ** 2)
+        degrees.append(freedom)
+    return sum_interval(terms, variances, degrees)
+
+
+def _has_experts(cells: Sequence[Cell]) -> bool:
+    return all(cell.expert_score > 0 for cell in cells)
+
+
+def _pooled_variance(cells: Sequence[Cell]) -> tuple[float, int]:
+    """The variance of one seed's score, and its degrees of freedom."""
+    squares = [cell.standard_error**2 * cell.n_seeds * (cell.n_seeds - 1) for cell in cells if cell.n_seeds > 1]
+    freedom = sum(cell.n_seeds - 1 for cell in cells)
+    return sum(squares) / freedom if freedom else math.nan, freedom
+
+
+def _score_text(cell: Cell | None) -> str:
+    if cell is None:
+        return ""
+    spread = f" ± {cell.standard_error:.1f}" * (cell.n_seeds > 1)
+    return f"{cell.mean:.1f}{spread}" + (f" [{cell.paper_score}]" if (cell.paper_score or -math.inf) > cell.mean else "")
+
+
+def _estimate_text(estimate: Estimate | None, form: str) -> str:
+    if estimate is None:
+        return ""
+    mean, low, high = (format(value, form) for value in estimate)
+    return mean if math.isnan(estimate.low) else f"{mean} ({low} to {high})"
+
+
+def to_overview(cells: Sequence[Cell]) -> str:
+    """Return the table as Markdown, with a line on how to read it."""
+    datasets, rows = sorted({cell.dataset for cell in cells}), rows_of(cells)
+    is_one_recipe = len({dataset.partition("/")[2] for dataset in datasets}) == 1
+    names = [dataset.partition("/")[0] if is_one_recipe else dataset for dataset in datasets]
+    lines = [
+        ["method", *map(escaping.markdown, names), "mean, in % of the expert" if _has_experts(cells) else "mean", "RWS adds"]
+    ]
+    lines.append(["---"] * len(lines[0]))
+    for method, row in rows.items():
+        uniform = method.replace("_rws", "", 1)
+        lead = None if uniform == method else mean_over_datasets(cells, method, uniform)
+        means = _estimate_text(mean_over_datasets(cells, method), ".1f"), _estimate_text(lead, "+.1f")
+        lines.append([escaping.markdown(method), *(_score_text(row.get(dataset)) for dataset in datasets), *means])
+    if _has_experts(cells):
+        experts = (fmean(cell.expert_score for cell in cells if cell.dataset == dataset) for dataset in datasets)
+        lines.append(["the dataset's expert episodes", *(f"{score:.1f}" for score in experts), "100", ""])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines) + (
+        "\n\nMean score ± standard error; a cell without ± has one seed. In brackets: the paper's score, where it is higher.\n"
+        "The means have 95% intervals over seeds, whose variance on each dataset is pooled from all methods.\n"
+    )

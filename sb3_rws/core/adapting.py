@@ -72,7 +72,7 @@ def common_choices(statistics: DataStatistics) -> Choices:
     is_long = statistics.episode_length > LONG_EPISODE
     return (
         because("a fast start that settles suits runs of any length", learning_rate=2e-3, rate_half_life=7000)
-        | because("the goal is a unit quaternion", statistics.goals_are_rotations, goal_input="rotation")
+        | because("the goal is a unit quaternion", statistics.goals_are_rotations, goal_input="rotation_and_moments")
         | because("episodes are long, and their far future says little of an action", is_long, gamma=0.99, goal_discount=0.98)
     )
 

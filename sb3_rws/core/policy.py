@@ -45,7 +45,7 @@ class GoalPolicy(BasePolicy):
 
     :param net_arch: Hidden layers, as one list or as ``dict(pi=[...], qf=[...])``.
     :param activation_fn: The hidden layers' activation.
-    :param goal_input: ``"difference"``, ``"plain"`` or ``"rotation"``; see :class:`InputEncoder`.
+    :param goal_input: ``"difference"``, ``"plain"``, ``"rotation"`` or ``"rotation_and_moments"``; see :class:`InputEncoder`.
     :param n_critics: The size of the ensemble of Q-functions.
     :param critic_layer_norm: Put a LayerNorm after each hidden layer of the critics.
     :param actor_kind: ``"deterministic"``, ``"gaussian"`` or ``"squashed_gaussian"``. The algorithm sets it.

@@ -48,8 +48,10 @@ class GoalCritic(Critic):
         return self.encoder.split(self._encoded(inputs))
 
     def _check_goals_stand_apart(self) -> None:
-        if self.encoder.goal_input == "rotation":
-            raise ValueError("This critic embeds states and goals apart, which goal_input='rotation' does not allow")
+        if self.encoder.sees_rotation:
+            raise ValueError(
+                f"This critic embeds states and goals apart, which goal_input={self.encoder.goal_input!r} does not allow"
+            )
 
     def q1_forward(self, inputs: PyTorchObs, actions: th.Tensor) -> th.Tensor:
         return self(inputs, actions)[0]

@@ -10,20 +10,10 @@ from torch import nn
 
 from sb3_rws.acting.angles import periods_of
 from sb3_rws.acting.stages import HISTORY
+from sb3_rws.sampling.rotations import AxisMoments, rotation_features
 
-GOAL_INPUTS = ("difference", "plain", "rotation")
+GOAL_INPUTS = ("difference", "plain", "rotation", "rotation_and_moments")
 CLIP = 5.0
-
-
-def rotation_features(achieved: th.Tensor, desired: th.Tensor) -> th.Tensor:
-    """The turn between two (w, x, y, z) quaternions as axis times angle, at a coarse and a fine scale."""
-    real = (achieved * desired).sum(dim=1, keepdim=True)
-    imaginary = achieved[:, :1] * desired[:, 1:] - desired[:, :1] * achieved[:, 1:]
-    imaginary = imaginary - th.linalg.cross(desired[:, 1:], achieved[:, 1:])
-    sine = imaginary.norm(dim=1, keepdim=True)
-    # The angle runs to 2 pi: the hand's reward tells q from -q.
-    axis, angle = imaginary / sine.clamp(min=1e-8), 2 * th.atan2(sine, real)
-    return th.cat([axis * angle, axis * angle.clamp(max=0.4)], dim=1)
 
 
 class Angles(nn.Module):
@@ -60,6 +50,8 @@ class InputEncoder(nn.Module):
     :param goal_input: How the networks see the goal. ``"plain"``: as it is. ``"difference"``: also the achieved
         goal and the difference between the two. ``"rotation"``: only the turn from the achieved to the desired
         orientation, for goals that end in a quaternion and whose position does not count.
+        ``"rotation_and_moments"``: also moments of the achieved orientation's axes, which are equal for poses in which
+        a cube, a box or an egg looks the same.
     :param angles: The period of each column of ``observation`` that wraps.
     :param goal_angles: The same for goals.
     :param history: The networks also see how the observation differs from so many earlier ones.
@@ -85,8 +77,10 @@ class InputEncoder(nn.Module):
         self.sizes = {key: math.prod(space.shape or ()) for key, space in observation_space.items()}
         if goal_input not in GOAL_INPUTS:
             raise ValueError(f"goal_input must be one of {GOAL_INPUTS}, not {goal_input!r}")
-        if goal_input == "rotation" and self.sizes["desired_goal"] < 4:
-            raise ValueError("goal_input='rotation' needs goals that end in a quaternion")
+        self.sees_rotation = goal_input.startswith("rotation")
+        if self.sees_rotation and self.sizes["desired_goal"] < 4:
+            raise ValueError(f"goal_input={goal_input!r} needs goals that end in a quaternion")
+        self.moments = AxisMoments() if goal_input == "rotation_and_moments" else None
         self.goal_input, self.history, self.standardise_all = goal_input, history, standardise_all
         self.state_key = state_key
         self.angles, self.goal_angles = (
@@ -119,7 +113,9 @@ class InputEncoder(nn.Module):
     def _parts(self, observations: TensorDict) -> list[th.Tensor]:
         flat = self._flat(observations)
         states, achieved, desired = self._state_parts(observations, flat), flat["achieved_goal"], flat["desired_goal"]
-        if self.goal_input == "rotation":
+        if self.moments is not None:
+            states.append(self.moments(achieved[:, -4:]))
+        if self.sees_rotation:
             return [*states, rotation_features(achieved[:, -4:], desired[:, -4:])]
         if self.goal_input == "difference":
             return [
@@ -156,7 +152,7 @@ class InputEncoder(nn.Module):
 
     def ignore_goal_columns(self, is_ignored: th.Tensor) -> None:
         """From now on, those columns of the desired goal change no input."""
-        if self.goal_input == "rotation":
+        if self.sees_rotation:
             return
         parts = [is_ignored, is_ignored[self.goal_angles.columns], *[is_ignored] * (self.goal_input == "difference")]
         self.scale[self.n_state_inputs :][th.cat(parts)] = 0

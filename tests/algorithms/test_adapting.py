@@ -24,7 +24,7 @@ def spinning(n_steps=20, turn=0.3):
 
 def test_it_finds_a_rotation_and_the_columns_that_the_goal_test_ignores(data):
     model = small(TD3BC_RWS, *spinning())
-    assert (model.policy.arguments["goal_input"], model.goal_mask_columns) == ("rotation", [3, 4, 5, 6])
+    assert (model.policy.arguments["goal_input"], model.goal_mask_columns) == ("rotation_and_moments", [3, 4, 5, 6])
     model = small(TD3BC_RWS, data)
     assert (model.policy.arguments["goal_input"], model.goal_mask_columns) == ("difference", None)
 

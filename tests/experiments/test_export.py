@@ -43,6 +43,15 @@ def camera():
     return small(GCSL, None, OfflineEnv(data, -1, 1, None), widths=[8], encoder_steps=1)
 
 
+def turning():
+    rng = np.random.default_rng(0)
+    poses = (points := rng.normal(size=(20, 4))) / np.linalg.norm(points, axis=1, keepdims=True)
+    data = GoalDataset.from_episodes([{"observation": poses, "achieved_goal": poses, "action": rng.uniform(-1, 1, (19, 2))}])
+    model = small(GCSL, None, OfflineEnv(data, -1, 1, None), widths=[8], goal_mask=False)
+    assert model.policy.encoder.moments is not None
+    return model
+
+
 def test_every_way_of_acting_exports_and_runs_with_numpy_and_onnx_runtime_alone(tmp_path):
     models = {name: load_agent(FIXTURES / f"v2/acting/{name}.zip") for name in ("chunks", "discrete", "pictures")}
     models |= {
@@ -50,6 +59,7 @@ def test_every_way_of_acting_exports_and_runs_with_numpy_and_onnx_runtime_alone(
         "arm": arm(planning=True, out_of_range="hold", n_action_steps=2),
         "objects": load_agent(FIXTURES / "v3/objects/model.zip"),
         "camera": camera(),
+        "turning": turning(),
     }
     assert isinstance(models["first_release"], MCQ)
     stages = {type(stage) for model in models.values() for stage in model.policy.pipeline().stages}

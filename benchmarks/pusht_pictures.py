@@ -83,7 +83,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--source", required=True, help="Diffusion Policy's Zarr")
     parser.add_argument(
-        "--seeds", type=int, nargs="+", default=[3, 4, 5], help="other encoders get the first, and 30 episodes"
+        "--seeds", type=int, nargs="+", default=[6, 7, 8], help="other encoders get the first, and 30 episodes"
     )
     parser.add_argument("--encoders", nargs="+", default=[DEFAULT, "microsoft/resnet-50"])
     arguments = parser.parse_args()

@@ -69,6 +69,7 @@ def for_cameras(statistics: DataStatistics, agent: Any) -> Choices:
     return (
         because("demonstrations show an encoder what to look at", picture_encoder=KEYPOINTS)
         | because("each picture of a batch costs a pass through the encoder", batch_size=64)
+        | because("small batches take more steps", has_chunks, rate_half_life=8000)
         | because(
             "velocity explains the next actions, and only the picture the later ones",
             has_chunks,

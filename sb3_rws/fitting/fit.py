@@ -125,7 +125,8 @@ def fit(
     else:
         model = agent("MultiInputPolicy", env, compile=is_long, **settings)
         print("Chosen from the data:", *Choices(model.adapted, model.adapted_reasons).lines(), sep="\n  ")
-    n_steps = n_steps or (N_STEPS_ON_DEMONSTRATIONS if (model.data_statistics or {}).get("are_demonstrations") else N_STEPS)
+    is_soon_learned = (model.data_statistics or {}).get("are_demonstrations") and not model.trains_encoder
+    n_steps = n_steps or (N_STEPS_ON_DEMONSTRATIONS if is_soon_learned else N_STEPS)
     for name, goal in (goals or {}).items():
         model.name_goal(name, goal)
     vars(model)["dataset_record"] |= {"kwargs": read_with} | ({"source": list(sources)} if len(sources) > 1 else {})

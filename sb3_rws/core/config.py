@@ -144,4 +144,4 @@ class AgentConfig(Configurable):
     planning: Annotated[bool | str, _PLANNING, Before(False)] = False
 
     compile: FlagOrAuto = "auto"
-    product_dtype: Annotated[str, one_of("auto", "float32", "bfloat16"), Before("float32")] = "float32"
+    product_dtype: Annotated[str, one_of("auto", "float32", "bfloat16"), Before("float32")] = "auto"

@@ -87,7 +87,9 @@ class Run:
         settings, added = merged(_class_defaults(self.algo), renamed(hyperparams)), ALGORITHMS[self.algo].added_settings()
         settings = {name: value for name, value in settings.items() if name not in added or value != added[name]}
         settings |= {"adapt": ALGORITHMS[self.algo].rules_version} if settings.get("adapt") else {}
-        settings.pop("compile")  # it changes no more than the rounding
+        settings.pop("compile")  # it changes no more than the rounding, and so does a type left to the CPU
+        if settings.get("product_dtype") == "auto":
+            del settings["product_dtype"]
         settings = renamed(settings, {new: old for old, new in NAMES.items()})  # a new name keeps the keys of its runs
         return _digest([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)])
 

@@ -93,6 +93,15 @@ def test_products_by_onednn_and_in_bfloat16(data, graphs, monkeypatch):
     assert ("by_onednn" in graphs[1].code) == products.PREFER_ONEDNN
 
 
+@pytest.mark.parametrize("has_it", [True, False])
+def test_a_new_model_multiplies_in_bfloat16_where_the_cpu_has_it(data, graphs, monkeypatch, tmp_path, has_it):
+    monkeypatch.setattr("sb3_rws.core.agent.has_bfloat16", lambda _: has_it)
+    GCSL("MultiInputPolicy", Untouchable(), dataset=data, device="cpu", compile=True).learn(1).save(tmp_path / "model")
+    monkeypatch.setattr("sb3_rws.core.agent.has_bfloat16", lambda _: True)
+    GCSL.load(tmp_path / "model", Untouchable(), "cpu", dataset=data).learn(1)
+    assert ["bfloat16" in graph.code for graph in graphs] == [has_it, has_it]
+
+
 def scaled_by(factor):
     class Own(TD3BC):
         calls = 0

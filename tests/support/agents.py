@@ -11,6 +11,7 @@ every_agent = pytest.mark.parametrize("agent", ALGORITHMS.values(), ids=list(ALG
 
 def small(agent, dataset, env=None, widths=(32, 32), **settings):
     defaults = {"batch_size": 64, "seed": 0, "device": "cpu", "policy_kwargs": {"net_arch": widths}}
+    defaults["product_dtype"] = "float32"  # so that a compiled step can be held to the eager one on every CPU
     defaults |= {name: widths for name in agent.setting_rules() if name.endswith("_arch")}
     if agent.weighting_class is not None:
         defaults["weighting_kwargs"] = {

@@ -73,7 +73,7 @@ class Learner(AgentConfig):
     #: Whether a loss reads ``logged_q``, so that one pass can serve it and the weighting.
     shares_q_values: ClassVar[bool] = True
     #: Raise this with any change to what ``settings_for`` chooses, so that sweeps do the agent's runs again.
-    rules_version: ClassVar[int] = 1
+    rules_version: ClassVar[int] = 2
     update_order: Any = _UpdateOrder()
 
     policy: GoalPolicy

@@ -25,11 +25,12 @@ class WithQWeight(OfflineAlgorithm):
 
     #: The setting that ``q_weight`` stands in for.
     coefficient: ClassVar[str] = "alpha"
+    #: The ``q_weight`` for data whose goal mostly lies still.
+    q_weight_if_idle: ClassVar[float] = 0.8
 
     def settings_for(self, statistics: DataStatistics) -> Choices:
-        chosen = because(
-            idleness(statistics), not statistics.has_discrete_actions, q_weight=by_idleness(statistics, 0.55, 1.5)
-        )
+        q_weight = by_idleness(statistics, 0.55, self.q_weight_if_idle)
+        chosen = because(idleness(statistics), not statistics.has_discrete_actions, q_weight=q_weight)
         inherited = super().settings_for(statistics)
         return inherited | (for_values(statistics) if inherited.get("cloning_loss") == "l1" else chosen)
 

@@ -92,6 +92,7 @@ class DDPGBCAgent(WithQWeight, ReferenceAgent):
     """
 
     alpha: NonNegative = 0.3
+    q_weight_if_idle = 1.5
 
     def ddpg_bc_loss(self, view: Batch, q: Callable[[th.Tensor], th.Tensor]) -> th.Tensor:
         """DDPG+BC: ``-Q(policy) / mean |Q| - alpha log policy(a)``."""

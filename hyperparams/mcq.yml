@@ -3,19 +3,30 @@ default: &default
   policy: MultiInputPolicy
   n_timesteps: 30000
 
-FetchPush: &fetch
+FetchPush: &push
   <<: *default
   adapt: false
-FetchPick: *fetch
-FetchPush-v4: *fetch
-FetchPickAndPlace-v4: *fetch
+FetchPush-v4: *push
+
+FetchPick: &pick
+  <<: *push
+  learning_rate: lin_0.002
+  n_timesteps: 20000
+  hindsight_share: 0.8
+  n_action_samples: 1
+  vae_arch: [128, 128]
+  policy_kwargs:
+    net_arch: [128, 128, 128]
+FetchPickAndPlace-v4: *pick
 
 HandBlockZ: &hand
   <<: *default
   adapt: false
+  n_timesteps: 10000
+  hindsight_share: 0.3
+  logged_share: 0.6
   learning_rate: lin_0.002
   gamma: 0.99
-  hindsight_share: 1.0
   goal_discount: 0.95
   terminate_at_goal: true
   # A wide policy and strong pseudo-targets keep 20 actions near the data.
@@ -24,7 +35,8 @@ HandBlockZ: &hand
   only_lower: true
   n_action_samples: 1
   policy_kwargs:
-    goal_input: rotation
+    goal_input: rotation_and_moments
+    net_arch: {pi: [256, 256, 256], qf: [256, 256]}
     critic_layer_norm: true
 HandBlockParallel: *hand
 HandBlockXYZ: *hand

@@ -4,23 +4,35 @@ default: &default
   n_timesteps: 30000
   learning_rate: lin_0.002
 
-FetchPush: &fetch
+FetchPush: &push
   <<: *default
   adapt: false
   actor_bc_coef: 0.1
-FetchPick: *fetch
-FetchPush-v4: *fetch
-FetchPickAndPlace-v4: *fetch
+FetchPush-v4: *push
+
+FetchPick: &pick
+  <<: *push
+  n_timesteps: 10000
+  hindsight_share: 0.5
+  logged_share: 0.5
+  actor_bc_coef: 0.3
+  policy_delay: 1
+  policy_kwargs:
+    net_arch: [128, 128, 128]
+FetchPickAndPlace-v4: *pick
 
 HandBlockZ: &hand
   <<: *default
   adapt: false
-  hindsight_share: 0.9
+  n_timesteps: 10000
+  hindsight_share: 0.5
+  logged_share: 0.5
   actor_bc_coef: 0.2
   terminate_at_goal: true
   policy_delay: 1
   policy_kwargs:
-    goal_input: rotation
+    goal_input: rotation_and_moments
+    net_arch: {pi: [256, 256, 256], qf: [128, 128]}
 HandBlockParallel: *hand
 HandBlockXYZ: *hand
 HandEggRotate: *hand

@@ -29,7 +29,7 @@ def test_the_headline_command(tmp_path, monkeypatch):
         "-m", "rl_zoo3.train", "--algo", "td3bc_rws", "--env", "HandBlockZ", *small_size, cwd=tmp_path
     )
     model = load_agent(tmp_path / "logs/td3bc_rws/HandBlockZ_1/HandBlockZ.zip")
-    assert (model.num_timesteps, model.policy.encoder.goal_input) == (10, "rotation")
+    assert (model.num_timesteps, model.policy.encoder.goal_input) == (10, "rotation_and_moments")
     assert model.predict(gym.make("HandBlockZ").reset(seed=0)[0])[0].shape == (20,)
 
 

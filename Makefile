@@ -21,6 +21,7 @@ docs: .venv/.installed-dev
 
 benchmarks: .venv/.installed-dev .venv/d3rlpy/.installed .venv/sbx/.installed
 	$(BIN)/python benchmarks/training.py --sbx-python .venv/sbx/bin/python --d3rlpy-python .venv/d3rlpy/bin/python
+	$(BIN)/python benchmarks/headline.py
 	$(BIN)/python benchmarks/threads.py
 	$(BIN)/python benchmarks/sampling.py
 	$(BIN)/python benchmarks/planning.py

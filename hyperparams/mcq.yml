@@ -11,7 +11,7 @@ FetchPush-v4: *push
 FetchPick: &pick
   <<: *push
   learning_rate: lin_0.002
-  n_timesteps: 20000
+  n_timesteps: 60000
   hindsight_share: 0.8
   n_action_samples: 1
   vae_arch: [128, 128]
@@ -22,7 +22,6 @@ FetchPickAndPlace-v4: *pick
 HandBlockZ: &hand
   <<: *default
   adapt: false
-  n_timesteps: 10000
   hindsight_share: 0.3
   logged_share: 0.6
   learning_rate: lin_0.002

@@ -95,3 +95,9 @@ grids:
     params: {n_action_samples: 1, vae_arch: [128, 128], hindsight_share: 0.8}
     variants:
       hindsight as on the hand: {entropy_per_action: 0.0, lam: 0.7, only_lower: true, policy_kwargs: {critic_layer_norm: true}}
+      hindsight lam 0.98: {lam: 0.98}
+      hindsight 4 samples: {n_action_samples: 4}
+      hindsight only: {hindsight_share: 1.0}
+      hindsight lam 0.75: {lam: 0.75}
+      half random: {hindsight_share: 0.5}
+      hindsight long: {n_timesteps: 60000}

@@ -11,7 +11,7 @@ from scipy import stats
 
 from sb3_rws.experiments.overview import mean_over_datasets, to_overview
 from sb3_rws.experiments.results import Result, read_results, write_results
-from sb3_rws.experiments.tables import summarise, to_markdown
+from sb3_rws.experiments.tables import summarise
 from sb3_rws.statistics import holm_p_values, welch_p_value
 
 ROOT = Path(__file__).parents[2]
@@ -133,7 +133,9 @@ def scores(name, **wanted):
 
 
 def test_the_main_table_is_that_of_the_committed_results():
-    assert to_markdown(summarise(read_results(ROOT / "results" / "main.csv"))).partition("\n\n")[0] in page("results.md")
+    cells = summarise([row for row in read_results(ROOT / "results" / "main.csv") if row.dataset.endswith("expert-0.5")])
+    assert len(cells) == 16 * 6
+    assert to_overview(cells) in page("results.md")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("results/**/*.md")), ids=lambda path: path.name)

@@ -10,6 +10,8 @@ from sb3_rws.yaml_files import read_mapping
 _PACKAGE = Path(__file__).parent
 #: Inside the package once installed, and beside it in a checkout.
 HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() else _PACKAGE.parent / "hyperparams"
+#: In the order in which they give way.
+_SHARES = "logged_share", "current_share", "hindsight_share"
 
 
 def merged(*layers: dict[str, Any]) -> dict[str, Any]:
@@ -18,6 +20,17 @@ def merged(*layers: dict[str, Any]) -> dict[str, Any]:
     for name, value in (item for layer in layers for item in layer.items()):
         whole[name] = whole[name] | value if isinstance(value, dict) and isinstance(whole.get(name), dict) else value
     return whole
+
+
+def shares_beside(given: dict[str, Any], configured: dict[str, Any]) -> dict[str, float]:
+    """Return a config's other goal shares, lowered where the ``given`` ones leave less room than they take."""
+    shares = {name: share for name in _SHARES if isinstance(share := (configured | given).get(name), int | float)}
+    excess, lowered = sum(shares.values()) - 1, {}
+    for name, share in shares.items() if shares.keys() & given.keys() else ():
+        if name not in given and excess > 1e-9:
+            lowered[name] = round(max(share - excess, 0.0), 9)
+            excess -= share
+    return lowered
 
 
 def entry_for(

@@ -22,7 +22,7 @@ from sb3_rws.tasks.experts import BuiltInExpert
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 from sb3_rws.tasks.registration import check_env_id
 from sb3_rws.yaml_files import WrittenFloat, read_mapping
-from sb3_rws.zoo_configs import HYPERPARAMS, entry_for, merged
+from sb3_rws.zoo_configs import HYPERPARAMS, entry_for, merged, shares_beside
 
 DEFAULTS: dict[str, Any] = {
     "algos": None,
@@ -203,6 +203,7 @@ def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
             if task_of(task) is None:
                 raise ValueError(f"'{task}' is none of the tasks {', '.join(TASKS)}, so name its datasets")
             DatasetName.parse(dataset := f"{task_of(task)}/{dataset}")
-        hyperparams = merged(defaults[algo, task], block["params"], block["variants"][variant] or {})
+        own = block["params"], block["variants"][variant] or {}
+        hyperparams = merged(defaults[algo, task], *own) | shares_beside(merged(*own), defaults[algo, task])
         tests = block["test_episodes"] or usual_episodes(task), block["test_seed"], block["curve_points"]
         yield Run(algo, task, dataset, str(variant), seed, hyperparams, *tests)

@@ -12,7 +12,7 @@ from rl_zoo3 import hyperparams_opt
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.yaml_files import EXPONENT, number
 from sb3_rws.zoo.search_spaces import sampler_for, with_weighting_kwargs
-from sb3_rws.zoo_configs import entry_for
+from sb3_rws.zoo_configs import entry_for, shares_beside
 
 #: Lets this module stand as a config with no settings.
 hyperparams: dict[str, dict[str, Any]] = {}
@@ -28,12 +28,14 @@ def read_whole(manager: Any, read: Callable[[Any], Any]) -> Any:
         with contextlib.redirect_stdout(io.StringIO()):
             configured = read(manager)[0]
         repairs = {name: fixed for name, value in configured.items() if (fixed := _with_numbers(value)) != value}
+        repairs |= shares_beside(given or {}, configured | repairs)
         own = (configured | repairs).get("weighting_kwargs") or {}
         own = own if isinstance(own, dict) else {}  # the agent names any other kind of value
-        hyperparams_opt.HYPERPARAMS_SAMPLER[manager.algo] = sampler_for(ALGORITHMS[manager.algo], own)
+        hyperparams_opt.HYPERPARAMS_SAMPLER[manager.algo] = sampler_for(ALGORITHMS[manager.algo], own, configured | repairs)
         if manager.storage and manager.study_name and trial_id is not None:
             trial = with_weighting_kwargs(manager.load_trial(manager.storage, manager.study_name, trial_id), own)
             repairs |= {name: value for name, value in trial.items() if name not in (given or {})}
+            repairs |= shares_beside(trial | (given or {}), configured | repairs)
         manager.custom_hyperparams = inherited | (given or {}) | repairs
         with contextlib.redirect_stdout(io.StringIO()) as said:
             whole = read(manager)

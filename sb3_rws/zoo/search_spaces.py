@@ -10,6 +10,7 @@ from sb3_rws.weightings.advantage import AdvantageWeighting
 from sb3_rws.weightings.density import DensityWeighting
 from sb3_rws.weightings.gofar import GoFARWeighting
 from sb3_rws.weightings.reachability import ReachabilityWeighting
+from sb3_rws.zoo_configs import shares_beside
 
 WEIGHTING_PREFIX = "weighting."
 
@@ -41,8 +42,10 @@ WEIGHTING_SPACES: dict[type | None, Space] = {
 }
 
 
-def sampler_for(agent: type[OfflineAlgorithm], configured: dict[str, Any] | None = None) -> Callable[..., dict[str, Any]]:
-    """The agent's entry in the Zoo's ``HYPERPARAMS_SAMPLER``. ``configured`` are the config's ``weighting_kwargs``."""
+def sampler_for(
+    agent: type[OfflineAlgorithm], configured: dict[str, Any] | None = None, settings: dict[str, Any] | None = None
+) -> Callable[..., dict[str, Any]]:
+    """The agent's entry in the Zoo's ``HYPERPARAMS_SAMPLER``, for a config's ``weighting_kwargs`` and its other settings."""
     space = _SHARED | next(AGENT_SPACES[base] for base in agent.__mro__ if base in AGENT_SPACES)
     space |= {WEIGHTING_PREFIX + name: values for name, values in WEIGHTING_SPACES.get(agent.weighting_class, {}).items()}
 
@@ -52,7 +55,8 @@ def sampler_for(agent: type[OfflineAlgorithm], configured: dict[str, Any] | None
                 trial.suggest_categorical(name, values)
             else:
                 trial.suggest_float(name, *values, log=True)
-        return with_weighting_kwargs(to_hyperparams(trial.params), configured or {})
+        sampled = with_weighting_kwargs(to_hyperparams(trial.params), configured or {})
+        return sampled | shares_beside(sampled, settings or {})
 
     return sample
 

@@ -33,6 +33,12 @@ def shares_beside(given: dict[str, Any], configured: dict[str, Any]) -> dict[str
     return lowered
 
 
+def drop_displaced(settings: dict[str, Any], given: dict[str, Any], agent: type) -> None:
+    """Remove a config's ``alpha``, or its like, from ``settings`` if a ``given`` ``q_weight`` takes its place."""
+    if given.get("q_weight") is not None and (coefficient := getattr(agent, "coefficient", "")) not in given:
+        settings.pop(coefficient, None)
+
+
 def entry_for(
     path: Path, env_id: str, read: Callable[[Path], Any] = read_mapping, seen: tuple[Path, ...] = ()
 ) -> dict[str, Any] | None:

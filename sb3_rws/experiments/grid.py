@@ -22,7 +22,7 @@ from sb3_rws.tasks.experts import BuiltInExpert
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 from sb3_rws.tasks.registration import check_env_id
 from sb3_rws.yaml_files import WrittenFloat, read_mapping
-from sb3_rws.zoo_configs import HYPERPARAMS, entry_for, merged, shares_beside
+from sb3_rws.zoo_configs import HYPERPARAMS, drop_displaced, entry_for, merged, shares_beside
 
 DEFAULTS: dict[str, Any] = {
     "algos": None,
@@ -205,5 +205,6 @@ def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
             DatasetName.parse(dataset := f"{task_of(task)}/{dataset}")
         own = block["params"], block["variants"][variant] or {}
         hyperparams = merged(defaults[algo, task], *own) | shares_beside(merged(*own), defaults[algo, task])
+        drop_displaced(hyperparams, merged(*own), ALGORITHMS[algo])
         tests = block["test_episodes"] or usual_episodes(task), block["test_seed"], block["curve_points"]
         yield Run(algo, task, dataset, str(variant), seed, hyperparams, *tests)

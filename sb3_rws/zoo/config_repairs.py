@@ -12,7 +12,7 @@ from rl_zoo3 import hyperparams_opt
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.yaml_files import EXPONENT, number
 from sb3_rws.zoo.search_spaces import sampler_for, with_weighting_kwargs
-from sb3_rws.zoo_configs import entry_for, shares_beside
+from sb3_rws.zoo_configs import drop_displaced, entry_for, shares_beside
 
 #: Lets this module stand as a config with no settings.
 hyperparams: dict[str, dict[str, Any]] = {}
@@ -40,6 +40,8 @@ def read_whole(manager: Any, read: Callable[[Any], Any]) -> Any:
         with contextlib.redirect_stdout(io.StringIO()) as said:
             whole = read(manager)
         print(said.getvalue().replace(f"{__name__}\nUsing 'default' hyperparameters", config), end="")
+        for settings in whole:  # the ones to use, and the ones to save
+            drop_displaced(settings, given or {}, ALGORITHMS[manager.algo])
         return whole
     finally:
         manager.custom_hyperparams, manager.trial_id, manager.config = given, trial_id, config

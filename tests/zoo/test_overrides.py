@@ -1,4 +1,4 @@
-"""A goal share from the command line, a search or a sweep fits beside those of a tuned config."""
+"""A setting from the command line, a search or a sweep fits beside those of a tuned config."""
 
 import subprocess
 import sys
@@ -35,13 +35,17 @@ def test_a_trial_lowers_the_logged_share():
     assert sampler_for(TD3BC, {}, HALVES)(study.ask())["logged_share"] == 0.25
 
 
-def test_a_sweep_lowers_the_logged_share(tmp_path):
-    (grid := tmp_path / "grid.yml").write_text("{algos: [td3bc], tasks: [FetchPick], params: {hindsight_share: 0.9}}")
-    assert read_grid(grid)[0].hyperparams["logged_share"] == 0.1
+def test_a_sweep_lowers_the_logged_share_and_drops_alpha(tmp_path):
+    grid = tmp_path / "grid.yml"
+    grid.write_text("{algos: [td3bc], tasks: [FetchPick], params: {hindsight_share: 0.9, q_weight: 0.5}}")
+    settings = read_grid(grid)[0].hyperparams
+    assert settings["logged_share"] == 0.1
+    assert "alpha" not in settings
 
 
-def test_the_command_line_lowers_the_logged_share(tmp_path):
-    command = "-m rl_zoo3.train --algo td3bc --env FetchPick -n 2 --eval-freq -1 -params hindsight_share:0.9"
+def test_the_command_line_lowers_the_logged_share_and_drops_alpha(tmp_path):
+    command = "-m rl_zoo3.train --algo td3bc --env FetchPick -n 2 --eval-freq -1 -params hindsight_share:0.9 q_weight:0.5"
     subprocess.run([sys.executable, *command.split(), "dataset:'FetchPick/expert-0.5-size-200'"], cwd=tmp_path, check=True)
     model = load_agent(tmp_path / "logs" / "td3bc" / "FetchPick_1" / "FetchPick.zip")
     assert (model.hindsight_share, model.logged_share) == (0.9, 0.1)
+    assert model.uses_q_weight

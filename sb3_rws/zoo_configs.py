@@ -25,8 +25,10 @@ def merged(*layers: dict[str, Any]) -> dict[str, Any]:
 def shares_beside(given: dict[str, Any], configured: dict[str, Any]) -> dict[str, float]:
     """Return a config's other goal shares, lowered where the ``given`` ones leave less room than they take."""
     shares = {name: share for name in _SHARES if isinstance(share := (configured | given).get(name), int | float)}
+    if shares.keys().isdisjoint(given):
+        return {}
     excess, lowered = sum(shares.values()) - 1, {}
-    for name, share in shares.items() if shares.keys() & given.keys() else ():
+    for name, share in shares.items():
         if name not in given and excess > 1e-9:
             lowered[name] = round(max(share - excess, 0.0), 9)
             excess -= share

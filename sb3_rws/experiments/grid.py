@@ -204,7 +204,8 @@ def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
                 raise ValueError(f"'{task}' is none of the tasks {', '.join(TASKS)}, so name its datasets")
             DatasetName.parse(dataset := f"{task_of(task)}/{dataset}")
         own = block["params"], block["variants"][variant] or {}
-        hyperparams = merged(defaults[algo, task], *own) | shares_beside(merged(*own), defaults[algo, task])
-        drop_displaced(hyperparams, merged(*own), ALGORITHMS[algo])
+        configured, given = defaults[algo, task], merged(*own)
+        hyperparams = merged(configured, *own) | shares_beside(given, configured)
+        drop_displaced(hyperparams, given, ALGORITHMS[algo])
         tests = block["test_episodes"] or usual_episodes(task), block["test_seed"], block["curve_points"]
         yield Run(algo, task, dataset, str(variant), seed, hyperparams, *tests)

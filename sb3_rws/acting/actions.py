@@ -38,7 +38,7 @@ class PositionTargets:
 @dataclass
 class ActionDecoder(Stage):
     """
-    Turns the actor's outputs, which lie in [-1, 1], into actions. Training uses the inverse, :meth:`encode`.
+    Turns the actor's outputs, which lie in [-1, 1], into actions.
 
     :param relative: The outputs for these actions are leads over the observation at which their chunk starts.
     :param scales: By step of a chunk, the leads that an output of 1 stands for.
@@ -57,14 +57,6 @@ class ActionDecoder(Stage):
             leads, here = outputs[..., self.relative.actions] * self.scales, step.observation[self.relative.key][:, None]
             step.chunks[..., self.relative.actions] = self.relative.targets(leads, here)
             step.chunks = step.chunks.clip(self.low, self.high)
-
-    def encode(self, chunks: np.ndarray, observations: np.ndarray | None = None) -> np.ndarray:
-        """Return logged actions as the networks see them. Relative ones need the observation at each chunk's start."""
-        low, high = self.low.ravel().astype(float), self.high.ravel().astype(float)
-        outputs = (chunks - np.float32((high + low) / 2)) / np.float32((high - low) / 2)
-        if self.relative is not None and observations is not None:
-            outputs[..., self.relative.actions] = self.relative.leads(chunks, observations[:, None]) / self.scales
-        return outputs.clip(-1, 1)
 
 
 @dataclass

@@ -4,6 +4,8 @@ import numpy as np
 import torch as th
 from torch import nn
 
+from sb3_rws.sampling.device_rows import upload
+
 N_KEYPOINTS = 32
 #: The first layer's stride leaves at least so many cells along a picture's longer side.
 N_CELLS = 22
@@ -45,7 +47,7 @@ class KeypointCNN(nn.Module):
 
     def of_random_crops(self, pictures: np.ndarray, rng: np.random.Generator, dtype: th.dtype) -> th.Tensor:
         """Return the keypoints of a random crop of each uint8 picture, with the convolutions in ``dtype``."""
-        crops = th.from_numpy(random_crops(pictures, self.crop, rng)).to(self.places.device)
+        crops = upload(random_crops(pictures, self.crop, rng), self.places.device)
         with th.autocast(crops.device.type, dtype, enabled=dtype != th.float32):
             maps = self.convolutions(crops.permute(0, 3, 1, 2).to(dtype).sub_(127.5).mul_(4 / 255))
         return self.keypoints(maps.float())

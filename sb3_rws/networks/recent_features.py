@@ -11,6 +11,7 @@ from stable_baselines3.common.type_aliases import TensorDict
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.pictures import roomy_array
+from sb3_rws.sampling.device_rows import DeviceRows, upload
 
 #: A feature is computed again once it is older than this share of all steps so far, or than so many steps.
 MAX_AGE_SHARE, MAX_AGE = 0.1, 500
@@ -30,9 +31,11 @@ class RecentFeatures:
 
     def __init__(self, encoder: Any, dataset: GoalDataset) -> None:
         self.encoder, self.dataset = encoder, encoder.at_its_size(dataset)
+        self.device = next(encoder.parameters()).device
+        self._vectors = DeviceRows(self.device)
         pictures = {id(self.dataset[field]): field for field in encoder.shapes if field in self.dataset}
         self._features = {
-            key: roomy_array((len(self.dataset[field]), encoder.n_features(field)), np.float32)
+            key: th.from_numpy(roomy_array((len(self.dataset[field]), encoder.n_features(field)), np.float32)).to(self.device)
             for key, field in pictures.items()
         }
         self._steps = {key: np.full(len(rows), -PATIENCE * MAX_AGE - 1, np.int32) for key, rows in self._features.items()}
@@ -58,11 +61,11 @@ class RecentFeatures:
             }
         return {field: features[id(self.dataset[field])] for field in fields}
 
-    def take(self, field: str, rows: np.ndarray) -> np.ndarray:
+    def take(self, field: str, rows: np.ndarray) -> th.Tensor:
         """Return some rows of a field as the networks see them."""
-        return np.concatenate([self._take(part, rows) for part in self.encoder.parts_of(field)], axis=-1)
+        return th.cat([self._take(part, rows) for part in self.encoder.parts_of(field)], dim=-1)
 
-    def typical(self, field: str, rows: np.ndarray) -> np.ndarray:
+    def typical(self, field: str, rows: np.ndarray) -> th.Tensor:
         """Like :meth:`take`, with noise of a trained encoder's spread for features. An untrained one's hardly vary."""
         rng = np.random.default_rng(rows.ravel()[:8])
         parts = [
@@ -71,23 +74,28 @@ class RecentFeatures:
             else self.dataset[part][rows]
             for part in self.encoder.parts_of(field)
         ]
-        return np.concatenate(parts, axis=-1)
+        return upload(np.concatenate(parts, axis=-1), self.device, th.float32)
 
     @th.no_grad()
-    def _take(self, field: str, rows: np.ndarray) -> np.ndarray:
+    def _take(self, field: str, rows: np.ndarray) -> th.Tensor:
         if (key := id(self.dataset[field])) not in self._features or field not in self.encoder.shapes:
-            return self.dataset[field].take(rows, axis=0)
+            return self._vectors.take(field, self.dataset[field], rows)
         if self._step is None:
             unique, places = np.unique(rows, return_inverse=True)
-            return self.encoder.features_of(field, self.dataset[field], unique)[places.reshape(rows.shape)]
+            return upload(
+                self.encoder.features_of(field, self.dataset[field], unique)[places.reshape(rows.shape)], self.device
+            )
         ages, max_age = self._step[0] - self._steps[key][rows], min(MAX_AGE_SHARE * self._step[0], MAX_AGE)
         if len(stale := np.unique(rows[ages > max_age])) >= MIN_ROWS or (ages > PATIENCE * max_age).any():
             self._encode(field, np.resize(stale, len(stale) + -len(stale) % BATCH_MULTIPLE))
-        return self._features[key][rows]
+        return self._features[key][upload(rows, self.device)]
 
     def _encode(self, field: str, rows: np.ndarray) -> th.Tensor:
         assert self._step is not None
         (number, rng, dtype), key = self._step, id(self.dataset[field])
         features = self.encoder.network(field).of_random_crops(rows_of(self.dataset[field], rows), rng, dtype)
-        self._features[key][rows], self._steps[key][rows] = features.detach().cpu().numpy(), number
+        # Of a row that was drawn twice, the last crop is kept. A GPU would write the two in either order.
+        unique, from_end = np.unique(rows[::-1], return_index=True)
+        self._features[key][upload(unique, self.device)] = features.detach()[upload(len(rows) - 1 - from_end, self.device)]
+        self._steps[key][rows] = number
         return features

@@ -21,6 +21,7 @@ from sb3_rws.data.quality import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges
 from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, goal_cameras_of, holds_pictures
+from sb3_rws.sampling.action_encoder import ActionEncoder
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import Draw, GoalMix, GoalSampler, GoalView
 from sb3_rws.sampling.inputs import InputEncoder
@@ -127,7 +128,8 @@ class RWSReplayBuffer(DictReplayBuffer):
         self.seed = int(np.random.randint(2**31)) if seed is None else seed
         self.recent_features = picture_encoder.recent_features(dataset) if trains_encoder else None
         self._connect(compute_reward, encoder, picture_encoder)
-        self.table.decoder = decoder or self.table.decoder
+        if decoder is not None:
+            self.table.encode_actions = ActionEncoder(decoder, self.device)
         self.table.state_noise = StateNoise(dataset, state_noise, self.table.state_key) if state_noise else None
         self.table.swapped_share = swapped_share
         check_ranges(dataset, observation_space, action_space)

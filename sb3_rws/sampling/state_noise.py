@@ -8,6 +8,7 @@ from sb3_rws.acting.stages import HISTORY
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.motion import some_transitions
 from sb3_rws.data.pictures import is_picture
+from sb3_rws.sampling.device_rows import upload
 
 #: So many rows lose their history, as at an episode's start, so that the policy does not only go on as it moved.
 HISTORY_DROPOUT = 0.2
@@ -29,9 +30,9 @@ class StateNoise:
         """Change ``states`` in place."""
         now = states[self.state_key]
         noise = (self.spreads * rng.standard_normal((len(now), len(self.spreads)), np.float32))[:, self.twins.ravel()]
-        parts = dict(zip(self.widths, th.as_tensor(noise, device=now.device).split([*self.widths.values()], 1), strict=False))
+        parts = dict(zip(self.widths, upload(noise, now.device).split([*self.widths.values()], 1), strict=False))
         for field, part in parts.items():
             states[field].flatten(1)[:, : part.shape[1]].add_(part)
         if HISTORY in states and self.state_key in parts:
-            is_kept = th.as_tensor(rng.random((len(now), 1, 1)) >= HISTORY_DROPOUT, device=now.device)
+            is_kept = upload(rng.random((len(now), 1, 1)) >= HISTORY_DROPOUT, now.device)
             states[HISTORY] = th.where(is_kept, states[HISTORY] + parts[self.state_key][:, None], now.flatten(1)[:, None])

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import cast
+from typing import Any
 
 import numpy as np
 import torch as th
@@ -18,7 +18,9 @@ from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward
 from sb3_rws.envs.spaces import ActionSpace
+from sb3_rws.sampling.action_encoder import ActionEncoder, OneHotEncoder
 from sb3_rws.sampling.batch import Batch, Encode
+from sb3_rws.sampling.device_rows import DeviceRows, upload
 from sb3_rws.sampling.goals import CURRENT, HINDSIGHT, LOGGED, RANDOM, Draw, GoalSampler, GoalView, RandomNumbers
 from sb3_rws.sampling.noise import Noise
 from sb3_rws.sampling.state_noise import StateNoise
@@ -26,13 +28,14 @@ from sb3_rws.sampling.state_noise import StateNoise
 ONE_STEP = GoalView()
 PICTURE_BYTES = 2**21
 #: Returns some rows of a field.
-Read = Callable[[str, np.ndarray], np.ndarray]
+Read = Callable[[str, np.ndarray], th.Tensor]
 
 
 @with_aliases
 class TransitionTable:
     """
-    Rows are gathered from the dataset's own arrays, which are never copied whole.
+    On a CPU, rows are gathered from the dataset's own arrays. A GPU holds a copy of those, and puts states, actions and
+    goals together itself. The host then only picks row numbers and runs the goal test, which is the env's NumPy code.
 
     :param reward: The goal test. With None, a goal is reached when it is that very row, and that ends the episode.
     :param encode: Turns observations into network inputs.
@@ -61,9 +64,12 @@ class TransitionTable:
         self.sampler = GoalSampler(dataset)
         self.generator = th.Generator(device)
         self.shapes = {key: get_obs_shape(space) for key, space in observation_space.items()}
-        self.action_space, self.history = action_space, getattr(encode, "history", 0)
-        #: Its inverse gives the actions that networks see.
-        self.decoder = ActionDecoder(action_space.low, action_space.high) if isinstance(action_space, spaces.Box) else None
+        self.device_rows, self.history = DeviceRows(device), getattr(encode, "history", 0)
+        self.encode_actions = (
+            ActionEncoder(ActionDecoder(action_space.low, action_space.high), device)
+            if isinstance(action_space, spaces.Box)
+            else OneHotEncoder(action_space, device)
+        )
         self.state_noise: StateNoise | None = None
         self.swapped_share = 0.0
         self.state_key: str = getattr(encode, "state_key", "observation")
@@ -92,7 +98,9 @@ class TransitionTable:
     def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
         """:param goals: In place of the drawn ones."""
         drawn, goal_rows, is_drawn = draw, self.goal_rows(draw), goals is None
-        goals = _goals_in(self.dataset, self.rows, draw, goal_rows) if goals is None else goals
+        desired = self.goals(draw) if goals is None else self.tensor(goals)
+        if goals is None and self.reward is not None and self.pictures is None:
+            goals = _goals_in(self.dataset, self.rows, draw, goal_rows)
         if view.from_first_state:
             draw = draw._replace(transitions=self.dataset.starts[draw.episodes])
         states = draw.states
@@ -111,19 +119,19 @@ class TransitionTable:
             is_done = is_reached & self.terminate_at_goal
 
         def column(values: np.ndarray, dtype: th.dtype = th.float32) -> th.Tensor:
-            return th.as_tensor(values[:, None], dtype=dtype, device=self.device)
+            return upload(values[:, None], self.device, dtype)
 
         now, then = self.states(states), self.states(states + n_steps)
         if (lead_ups := self.sampler.lead_ups) is not None and len(lead_ups.ends):
             now[SKILL] = then[SKILL] = self.tensor(lead_ups.one_hot(drawn.states, goal_rows))
         if self.swapped_share and is_drawn:
-            goals = self._with_swapped_ends(goals, goal_rows, drawn)
+            desired = self._with_swapped_ends(desired, goal_rows, drawn)
         if self.state_noise is not None:
             self.state_noise.add_to(now, np.random.default_rng(draw.random_states[:8]))
         return Batch(
             states=now,
             next_states=then,
-            desired_goals=self.tensor(goals).view(-1, *self.shapes["desired_goal"]),
+            desired_goals=desired.view(-1, *self.shapes["desired_goal"]),
             actions=self._chunks(draw.transitions, 0, steps_left, now),
             next_actions=self._chunks(draw.transitions, n_steps, steps_left, then),
             has_next_action=column(n_steps < steps_left),
@@ -135,29 +143,30 @@ class TransitionTable:
             is_hindsight=column(draw.kinds == HINDSIGHT, th.bool),
             is_random=column(draw.kinds == RANDOM, th.bool),
             steps_to_goal=column(draw.future_states - states - 1),
-            episodes=th.as_tensor(draw.episodes, device=self.device),
+            episodes=upload(draw.episodes, self.device),
             number=th.zeros((), dtype=th.int64, device=self.device),
             noise=Noise(self.generator),
             table=self,
             draw=draw,
         )
 
-    def _with_swapped_ends(self, goals: np.ndarray, goal_rows: np.ndarray, draw: Draw) -> np.ndarray:
+    def _with_swapped_ends(self, goals: th.Tensor, goal_rows: np.ndarray, draw: Draw) -> th.Tensor:
         """Return the goals, with a random episode's last state for some of those that are their own episode's."""
         rng, ends = np.random.default_rng([1, *draw.random_states[:8]]), self.sampler.last_states
         is_swapped = (goal_rows == ends[draw.episodes]) & (rng.random(len(goals)) < self.swapped_share)
         is_swapped &= (draw.kinds != LOGGED) | ("desired_goal" not in self.dataset)
-        others = self.rows("achieved_goal", rng.choice(ends, len(goals)))
-        return np.where(is_swapped.reshape(-1, *[1] * (goals.ndim - 1)), others, goals)
+        others = self.gather("achieved_goal", rng.choice(ends, len(goals)))
+        return th.where(upload(is_swapped[:, None], self.device), others, goals)
 
     def judge(
-        self, states: np.ndarray, draw: Draw, goals: np.ndarray, goal_rows: np.ndarray, or_just_left: bool = True
+        self, states: np.ndarray, draw: Draw, goals: np.ndarray | None, goal_rows: np.ndarray, or_just_left: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
         """The env's reward for arriving in ``states``, and whether that reaches the goal."""
         if self.reward is None:
             is_reached = (goal_rows == states) | (goal_rows == states - or_just_left)
             return is_reached - 1.0, is_reached
         if self.pictures is None:
+            assert goals is not None
             rewards = self.reward(self.rows("achieved_goal", states), goals)
         else:
             rewards = _judge_pictures(self.reward, self.pictures, states, draw, goal_rows)
@@ -170,14 +179,14 @@ class TransitionTable:
         rows[logged], rows[current] = self.sampler.last_states[draw.episodes[logged]], draw.states[current]
         return rows
 
-    def goals(self, draw: Draw) -> np.ndarray:
+    def goals(self, draw: Draw) -> th.Tensor:
         """The goal of the chosen kind for each transition."""
-        return _goals_in(self.dataset, self.rows, draw, self.goal_rows(draw))
+        return _goals_in(self.dataset, self.gather, draw, self.goal_rows(draw))
 
     def states(self, rows: np.ndarray) -> TensorDict:
         """The env's dict observations without their desired goal. A key that the data lacks is zero."""
         states = {
-            key: self.tensor(self.rows(key, rows)).view(-1, *shape)
+            key: self.gather(key, rows).view(-1, *shape)
             if key in self.dataset
             else th.zeros(len(rows), *shape, device=self.device)
             for key, shape in self.shapes.items()
@@ -186,44 +195,40 @@ class TransitionTable:
         if self.history:
             firsts = self.sampler.first_states[np.searchsorted(self.sampler.first_states, rows, side="right") - 1]
             earlier = np.maximum(rows[:, None] - np.arange(1, self.history + 1), firsts[:, None])
-            states[HISTORY] = self.tensor(self.rows(self.state_key, earlier))
+            states[HISTORY] = self.gather(self.state_key, earlier)
         return states
 
-    def observations(self, states: np.ndarray, goals: np.ndarray) -> TensorDict:
+    def observations(self, states: np.ndarray, goals: np.ndarray | th.Tensor) -> TensorDict:
         """The env's dict observations of ``states``, with ``goals`` as the desired goals."""
         return self.states(states) | {"desired_goal": self.tensor(goals).view(-1, *self.shapes["desired_goal"])}
-
-    def actions(self, transitions: np.ndarray, observations: np.ndarray | None = None) -> th.Tensor:
-        """Return logged actions scaled to [-1, 1], or one-hot. Relative ones need their chunks' first observations."""
-        actions, space = self.rows("action", transitions), cast(spaces.Discrete, self.action_space)
-        return self.tensor(
-            self.decoder.encode(actions, observations) if self.decoder else actions == space.start + np.arange(space.n)
-        )
 
     def _chunks(
         self, transitions: np.ndarray, skipped: int | np.ndarray, steps_left: np.ndarray, states: TensorDict
     ) -> th.Tensor:
         """Past an episode's end, its last action repeats."""
         ahead = np.minimum(np.add.outer(skipped, np.arange(self.chunk_size)), steps_left[:, None] - 1)
-        is_relative = self.decoder is not None and self.decoder.relative is not None
-        return self.actions(
-            transitions[:, None] + ahead, states[self.state_key].cpu().numpy() if is_relative else None
-        ).flatten(1)
+        return self.encode_actions(self.gather("action", transitions[:, None] + ahead), states).flatten(1)
 
-    def tensor(self, values: np.ndarray) -> th.Tensor:
+    def tensor(self, values: np.ndarray | th.Tensor) -> th.Tensor:
         """``values`` as float32 on the device."""
-        return th.as_tensor(values, dtype=th.float32, device=self.device)
+        return upload(values, self.device, th.float32)
 
     def rows(self, field: str, rows: np.ndarray) -> np.ndarray:
-        """A copy of some rows of a field."""
-        return self.dataset[field].take(rows, axis=0) if self.read is None else self.read(field, rows)
+        """Return a copy of some rows of a field, as the dataset has them."""
+        return self.dataset[field].take(rows, axis=0)
+
+    def gather(self, field: str, rows: np.ndarray) -> th.Tensor:
+        """Return some rows of a field on the device, as the networks see them."""
+        return self.device_rows.take(field, self.dataset[field], rows) if self.read is None else self.read(field, rows)
 
 
-def _goals_in(dataset: GoalDataset, read: Read, draw: Draw, goal_rows: np.ndarray) -> np.ndarray:
+def _goals_in(dataset: GoalDataset, read: Callable[[str, np.ndarray], Any], draw: Draw, goal_rows: np.ndarray) -> Any:
+    """Return the goals as ``read`` gives rows: as an array or as a tensor."""
     goals = read("achieved_goal", goal_rows)
     if "desired_goal" in dataset and len(logged := np.flatnonzero(draw.kinds == LOGGED)):
         wanted = read("desired_goal", draw.transitions[logged])
-        goals[logged, : wanted.shape[1]] = wanted  # any further cameras of the goal keep the episode's last picture
+        places = upload(logged, goals.device) if isinstance(goals, th.Tensor) else logged
+        goals[places, : wanted.shape[1]] = wanted  # any further cameras of the goal keep the episode's last picture
     return goals
 
 

@@ -54,9 +54,7 @@ class GoFARWeighting(Weighting):
         self.gamma = table.gamma if table.gamma < 1 else self.gamma
         if not self.goal_scale.any():  # a resumed run keeps the scale that its discriminator has learned on
             n_rows = len(table.dataset["achieved_goal"])
-            goals = table.tensor(
-                table.typical().rows("achieved_goal", np.arange(0, n_rows, 1 + n_rows // N_GOALS_FOR_STATISTICS))
-            )
+            goals = table.typical().gather("achieved_goal", np.arange(0, n_rows, 1 + n_rows // N_GOALS_FOR_STATISTICS))
             self.goal_mean.copy_(precise_mean(goals))
             self.goal_scale.copy_(inverse_spread(goals))
 

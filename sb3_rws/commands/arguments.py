@@ -49,6 +49,10 @@ def add_env_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gym-packages", type=_imported, nargs="+", metavar="MODULE", help="modules that register your env")
 
 
+def add_device_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="auto", help="cpu, cuda, cuda:1, ... (default: a CUDA GPU if there is one)")
+
+
 def add_force_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace an output that this command did not write")
 

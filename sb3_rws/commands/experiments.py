@@ -6,7 +6,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, add_workers_option, count
+from sb3_rws.commands.arguments import (
+    AddParser,
+    add_command,
+    add_device_option,
+    add_env_options,
+    add_force_option,
+    add_workers_option,
+    count,
+)
 from sb3_rws.commands.outputs import writing
 from sb3_rws.tasks.catalog import TASKS, task_of
 from sb3_rws.tasks.registration import make_env
@@ -29,6 +37,7 @@ def add_commands(add_parser: AddParser) -> None:
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, not on local processes")
     parser.add_argument("--dry-run", action="store_true", help="list the runs that are left, and stop")
+    add_device_option(parser)
     add_workers_option(parser)
 
     parser = add_command(add_parser, "report", report, "results/main.csv -o report")
@@ -84,15 +93,17 @@ def evaluate(arguments: argparse.Namespace) -> None:
 
 def sweep(arguments: argparse.Namespace) -> None:
     """Train and score a grid of agents. Finished runs are never repeated."""
+    from sb3_rws.core.devices import check_device
     from sb3_rws.experiments import grid, sweep
 
     runs, results = grid.read_grid(arguments.grid), arguments.output or Path("results", f"{arguments.grid.stem}.csv")
     left = sweep.unfinished(runs, results)
     if not arguments.scheduler:
+        check_device(arguments.device)
         sweep.check_datasets(left)
     if arguments.dry_run:
         print(*left, f"{len(left)} of {len(runs)} runs are left", sep="\n")
-    elif failed := sweep.sweep(runs, results, arguments.workers, arguments.scheduler):
+    elif failed := sweep.sweep(runs, results, arguments.workers, arguments.scheduler, arguments.device):
         raise ValueError(f"{len(failed)} of {len(runs)} runs failed; the others are in {results}")
     else:
         print(f"All {len(runs)} runs are in {results}")

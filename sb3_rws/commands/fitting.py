@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, count
+from sb3_rws.commands.arguments import AddParser, add_command, add_device_option, add_env_options, add_force_option, count
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
 from sb3_rws.data.loading import load_dataset, local_paths
@@ -57,6 +57,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--discrete", action="store_true", help="each action is one of a few whole numbers")
     parser.add_argument("--planning", action="store_true", help="for goals that lie further off than an episode goes")
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    add_device_option(parser)
     add_force_option(parser)
     add_read_options(parser)
 
@@ -90,7 +91,8 @@ def _options_with(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]
 
 
 def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
-    settings = {"seed": arguments.seed} | ({"planning": arguments.planning} if arguments.planning or not earlier else {})
+    settings = {"seed": arguments.seed, "device": arguments.device}
+    settings |= {"planning": arguments.planning} if arguments.planning or not earlier else {}
     settings |= {} if arguments.swapped_share is None else {"swapped_share": arguments.swapped_share}
     if earlier:
         if arguments.encoder:
@@ -104,6 +106,7 @@ def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
 def fit(arguments: argparse.Namespace) -> None:
     """Learn a policy from logs, with no simulator and no settings, and write a page about it. A killed run resumes."""
     from sb3_rws.algorithms import ALGORITHMS, load_agent
+    from sb3_rws.core.devices import check_device
     from sb3_rws.envs.plausibility import check_goal_test, check_ranges
     from sb3_rws.envs.spaces import goal_cameras_of
     from sb3_rws.fitting import fit as fitting
@@ -113,8 +116,9 @@ def fit(arguments: argparse.Namespace) -> None:
     from sb3_rws.fitting.page import page
     from sb3_rws.fitting.reading import read_log
 
+    check_device(arguments.device)
     start = arguments.start and (arguments.start if arguments.start.is_file() else Path(f"{arguments.start}.zip"))
-    earlier: Any = start and load_agent(start)
+    earlier: Any = start and load_agent(start, device="cpu")
     algo = type(earlier).__name__.lower() if earlier else arguments.algo or ("iql_rws" if arguments.discrete else "td3bc_rws")
     if arguments.algo not in (None, algo):
         raise ValueError(f"--from goes on with the model's own algorithm, {algo}, so leave out --algo")

@@ -12,6 +12,7 @@ import torch as th
 
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
+from sb3_rws.core.devices import check_device
 from sb3_rws.core.saving import saved_attributes
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.callbacks import ScoreCallback
@@ -23,10 +24,12 @@ from sb3_rws.processes import end_with_parent
 from sb3_rws.tasks.registration import make_env
 
 
-def train_and_score(run: Run, key: str | None = None) -> Result:
+def train_and_score(run: Run, key: str | None = None, device: str = "auto") -> Result:
     """Do the run in this process, on one thread, from its checkpoint if there is one. ``key`` names that."""
     th.set_num_threads(1)
     arguments = dict(run.hyperparams)
+    arguments["device"] = arguments.get("device", "auto") if device == "auto" else device
+    check_device(arguments["device"])
     steps = int(arguments.pop("n_timesteps"))
     if "learning_rate" in arguments:
         arguments["learning_rate"] = learning_rate_of(arguments["learning_rate"])
@@ -34,7 +37,7 @@ def train_and_score(run: Run, key: str | None = None) -> Result:
     curve = ScoreCallback(run.task, every=max(steps // run.curve_points, 1) if run.curve_points else steps + 1)
     saver, agent = RunCheckpoints(checkpoint_of(key or run.key), curve), ALGORITHMS[run.algo]
     if steps_in(saver.path) and saved_attributes(saver.path)["dataset_record"]["fingerprint"] == dataset.fingerprint:
-        model = agent.load(saver.path, make_env(run.task), arguments.get("device", "auto"), dataset=dataset)
+        model = agent.load(saver.path, make_env(run.task), arguments["device"], dataset=dataset)
     else:
         model = agent(env=make_env(run.task), dataset=dataset, seed=run.seed, **arguments)
     model.learn(steps - model.num_timesteps, [curve, saver], reset_num_timesteps=False)
@@ -63,10 +66,10 @@ def execute(run: Run) -> Result:
     return result_of(run, job_of(run)())
 
 
-def job_of(run: Run) -> Callable[[], str]:
+def job_of(run: Run, device: str = "auto") -> Callable[[], str]:
     """What does the run on any machine. It is pickled whole, so a Dask scheduler needs no sb3-rws to pass it on."""
     path = str(Path(run.dataset).expanduser().absolute()) if local_paths(run.dataset) else ""
-    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), run.key, path]
+    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), run.key, path, device]
 
     def job() -> str:
         # Dask's nanny sets this variable, with which every step gives its memory back and takes 1.7 times as long.
@@ -94,10 +97,10 @@ def result_of(run: Run, reply: str) -> Result:
     return replace(result, dataset=run.dataset, key=run.key)
 
 
-def _main(encoded: str, key: str, path: str, parent: str) -> None:
+def _main(encoded: str, key: str, path: str, device: str, parent: str) -> None:
     end_with_parent(int(parent))
     run = Run(**json.loads(encoded))
-    print(json.dumps(asdict(train_and_score(replace(run, dataset=path) if local_paths(path) else run, key))))
+    print(json.dumps(asdict(train_and_score(replace(run, dataset=path) if local_paths(path) else run, key, device))))
 
 
 if __name__ == "__main__":

@@ -33,18 +33,23 @@ def check_datasets(runs: Sequence[Run]) -> None:
             load_dataset(run.dataset, **run.hyperparams.get("dataset_kwargs") or {})
 
 
-def sweep(runs: Sequence[Run], results: Path, n_workers: int | None = None, scheduler: str | None = None) -> list[Run]:
+def sweep(
+    runs: Sequence[Run], results: Path, n_workers: int | None = None, scheduler: str | None = None, device: str = "auto"
+) -> list[Run]:
     """
     Do the unfinished runs, and return those that failed. A failed run's output goes to ``<results>.failed/``.
 
     :param n_workers: Local runs at a time, by default one per core.
     :param scheduler: The address of a Dask scheduler, in place of local processes.
+    :param device: Where each run trains. It is no part of what identifies a run.
     """
     waiting, failed = unfinished(runs, results), []
     for run in waiting:
         if not scheduler and (step := steps_in(checkpoint_of(run.key))):
             tqdm.write(f"{run}: goes on from its checkpoint at step {step}")
-    outcomes = _on_dask(waiting, scheduler) if scheduler else _locally(waiting, n_workers or joblib.cpu_count())
+    outcomes = (
+        _on_dask(waiting, scheduler, device) if scheduler else _locally(waiting, n_workers or joblib.cpu_count(), device)
+    )
     for run, outcome in tqdm(outcomes, "Sweep", total=len(runs), initial=len(runs) - len(waiting), unit="run"):
         log = results.with_suffix(".failed") / f"{run.key}.log"
         try:
@@ -72,21 +77,23 @@ def record(path: Path, result: Result) -> None:
         write_results(path, [*(row for row in rows if row.cell != result.cell), result])
 
 
-def _locally(runs: Sequence[Run], n_workers: int) -> Iterator[tuple[Run, Any]]:
+def _locally(runs: Sequence[Run], n_workers: int, device: str) -> Iterator[tuple[Run, Any]]:
     pool = futures.ThreadPoolExecutor(n_workers)  # each thread only waits for its process
     try:
-        submitted = {pool.submit(job_of(run)): run for run in runs}
+        submitted = {pool.submit(job_of(run, device)): run for run in runs}
         yield from ((submitted[future], future) for future in futures.as_completed(submitted))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _on_dask(runs: Sequence[Run], scheduler: str) -> Iterator[tuple[Run, Any]]:
+def _on_dask(runs: Sequence[Run], scheduler: str, device: str) -> Iterator[tuple[Run, Any]]:
     try:
         import distributed
     except ImportError:
         raise ValueError('--scheduler needs Dask: pip install "sb3-rws[dask]"') from None
     with distributed.Client(scheduler, timeout=CONNECT_SECONDS) as client:
         # The scheduler gives a lost worker's run to another.
-        submitted = {client.submit(job_of(run), key=f"run-{run.key}", priority=-rank): run for rank, run in enumerate(runs)}
+        submitted = {
+            client.submit(job_of(run, device), key=f"run-{run.key}", priority=-rank): run for rank, run in enumerate(runs)
+        }
         yield from ((submitted[future], future) for future in distributed.as_completed(submitted))

@@ -97,6 +97,7 @@ def fit(
     sources: Sequence[str] = (),
     start: Path | None = None,
     goals: Mapping[str, Any] | None = None,
+    device: str = "auto",
     **settings: Any,
 ) -> Fit:
     """
@@ -115,15 +116,15 @@ def fit(
     run = MODEL_VERSION, data, algo, n_steps, path.absolute(), sorted(settings.items()), earlier, goals
     key = f"fit-{hashlib.sha256(repr(run).encode()).hexdigest()[:16]}"
     latest, best, agent = checkpoint_of(key), checkpoint_of(f"{key}-best"), ALGORITHMS[algo]
-    is_long = n_steps is None or n_steps >= LONG_RUN
+    settings |= {"device": device, "compile": n_steps is None or n_steps >= LONG_RUN or "auto"}
     if n_done := steps_in(latest):
         print(f"Going on from step {n_done:,}.")
-        model = agent.load(latest, env, dataset=env.dataset)
+        model = agent.load(latest, env, device, dataset=env.dataset)
         model.train(0)  # connects it to the data
     elif start is not None:
-        model = going_on(start, load_agent(start), env, compile=is_long, **settings)
+        model = going_on(start, load_agent(start, device=device), env, **settings)
     else:
-        model = agent("MultiInputPolicy", env, compile=is_long, **settings)
+        model = agent("MultiInputPolicy", env, **settings)
         print("Chosen from the data:", *Choices(model.adapted, model.adapted_reasons).lines(), sep="\n  ")
     is_soon_learned = (model.data_statistics or {}).get("are_demonstrations") and not model.trains_encoder
     n_steps = n_steps or (N_STEPS_ON_DEMONSTRATIONS if is_soon_learned else N_STEPS)
@@ -136,4 +137,4 @@ def fit(
         shutil.copyfileobj(source, file)
     for checkpoint in (latest, best):
         checkpoint.unlink(missing_ok=True)
-    return Fit(agent.load(path, env, dataset=env.dataset), dict(chooser.history), vars(model).get("losses_so_far", {}))
+    return Fit(agent.load(path, env, device, dataset=env.dataset), dict(chooser.history), vars(model).get("losses_so_far", {}))

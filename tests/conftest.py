@@ -12,6 +12,11 @@ settings.load_profile("quick")
 th.set_num_threads(1)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not th.cuda.is_available():
+        pytest.skip("there is no CUDA GPU")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _own_folders(tmp_path_factory):
     """No test, or process that it starts, touches the user's caches or the network."""

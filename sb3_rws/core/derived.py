@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch as th
 
+from sb3_rws.core.compiling import cuda_graphs
 from sb3_rws.core.compiling.steps import CompiledSteps
 from sb3_rws.core.data_source import dataset_in, find_dataset, record_of
 from sb3_rws.core.description import description_of
@@ -150,7 +151,7 @@ class Derived:
         is_needed = agent.is_compiled or agent.product_dtype == "bfloat16"
         if agent.is_compiled != (is_compiled := is_needed if agent.compile == "auto" else bool(agent.compile)):
             agent.is_compiled = is_compiled
-        if not is_compiled:
+        if not is_compiled and (agent.compile is False or not cuda_graphs.can_replay(agent.device)):
             return agent.gradient_step
         self._compiled_steps = self._compiled_steps or CompiledSteps(agent)
         return self._compiled_steps

@@ -152,7 +152,9 @@ class Learner(AgentConfig):
 
     @property
     def work_per_step(self) -> int:
-        """The batch's rows times the multiplications that trained weights do for each."""
+        """The multiplications that trained weights do on the CPU for a batch."""
+        if not self.policy.encoder.mean.is_cpu:
+            return 0
         networks: Any = (
             self.policy.picture_encoder.networks.values() if self.policy.picture_encoder and self.trains_encoder else ()
         )

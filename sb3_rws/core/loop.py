@@ -12,7 +12,7 @@ from sb3_rws.core.interrupts import deferred_interrupt
 from sb3_rws.core.threads import threads_for
 
 # Reading a loss makes the host wait for a GPU, so there it is done only now and then.
-GPU_CHECK_INTERVAL = 100
+GPU_CHECK_INTERVAL = 1000
 #: From so many steps, compiling pays.
 LONG_RUN = 10_000
 LEAST_SHARE_OF_RATE = 0.05

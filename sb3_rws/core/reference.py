@@ -100,9 +100,8 @@ class DDPGBCAgent(WithQWeight, ReferenceAgent):
         cloning = self.alpha * self.weighted_mean("cloning", view, self.actor.log_prob(distribution, view.actions))
         if self.has_discrete_actions:
             with th.no_grad():
-                values = th.cat(
-                    [q(action.expand_as(view.actions)) for action in th.eye(self.sizes.actions).to(view.actions)], 1
-                )
+                choices = th.eye(self.sizes.actions, device=view.actions.device)
+                values = th.cat([q(action.expand_as(view.actions)) for action in choices], dim=1)
                 advantages = values - values.mean(dim=1, keepdim=True)
             value = (distribution.exp() * advantages).sum(dim=1, keepdim=True) / (advantages.abs().mean() + 1e-6)
         elif self.uses_q_weight:

@@ -19,8 +19,8 @@ def traceable(optimizers: Sequence[th.optim.Optimizer], rates: th.Tensor) -> Ite
             raise NotImplementedError(f"only plain Adam and AdamW are compiled, not this {type(optimizer).__name__}")
         for weights in group["params"]:
             zeros = {"exp_avg": th.zeros_like(weights), "exp_avg_sq": th.zeros_like(weights)}
-            count = th.zeros((), device=weights.device if group["fused"] else "cpu")
-            optimizer.state[weights] = optimizer.state[weights] or {"step": count} | zeros
+            state = optimizer.state[weights] = optimizer.state[weights] or {"step": th.zeros(())} | zeros
+            state["step"] = state["step"].to(weights.device)  # only fused Adam keeps it there by itself
     for index, optimizer in enumerate(optimizers):
         vars(optimizer)["step"] = partial(_step, optimizer, rates, index)
     try:

@@ -19,13 +19,12 @@ from sb3_rws.files import atomic_write
 
 # Inductor's patterns would undo our rewrites, and the inputs' sizes never change.
 # None may change the C++ flags: loading builds with the default ones, and would then round differently.
-OPTIONS: dict[str, Any] = {
-    "cpp_wrapper": True,
-    "cpp.use_decompose_tanh": True,
-    "pattern_matcher": False,
-    "size_asserts": False,
-    "compile_threads": 1,
-}
+OPTIONS: dict[str, Any] = {"pattern_matcher": False, "size_asserts": False, "compile_threads": 1}
+CPU_OPTIONS: dict[str, Any] = {"cpp_wrapper": True, "cpp.use_decompose_tanh": True}
+# On a GPU, the C++ wrapper would need the CUDA toolkit. Kernels that are chosen by timing would differ from run to run.
+GPU_OPTIONS: dict[str, Any] = {"triton.autotune_pointwise": False}
+if th.__version__ >= "2.10":
+    GPU_OPTIONS["deterministic"] = True
 
 
 @th.no_grad()
@@ -33,15 +32,19 @@ def compiled(graph: fx.GraphModule, inputs: Sequence[th.Tensor], announce: Calla
     """:param announce: Called if the result is not in the cache yet."""
     code = graph.graph.python_code("self")
     machine = th.__version__, sys.version, platform.machine(), th.backends.cpu.get_cpu_capability(), th.get_num_threads()
+    options = OPTIONS | (CPU_OPTIONS if inputs[0].is_cpu else GPU_OPTIONS)
+    gpu = [th.cuda.get_device_name(inputs[0].device), th.backends.cuda.matmul.allow_tf32] if inputs[0].is_cuda else []
     layouts = [(tensor.shape, tensor.stride(), tensor.dtype, tensor.device) for tensor in inputs]
-    path = cache_folder() / "steps" / hashlib.sha256(repr([code.src, layouts, machine, OPTIONS]).encode()).hexdigest()[:32]
+    path = (
+        cache_folder() / "steps" / hashlib.sha256(repr([code.src, layouts, machine, gpu, options]).encode()).hexdigest()[:32]
+    )
     with quietly():
         with contextlib.suppress(Exception), path.open("rb") as file:  # absent or damaged, it is compiled again
             return _unguarded(th.compiler.load_compiled_function(file))
         announce()
         namespace = dict(code.globals)
         exec(code.src.replace("(self, ", "(", 1), namespace)  # a function can be saved, and a module cannot
-        function: Any = th.compile(namespace["forward"], fullgraph=True, dynamic=False, options=OPTIONS)
+        function: Any = th.compile(namespace["forward"], fullgraph=True, dynamic=False, options=options)
         if not hasattr(function, "aot_compile"):  # an older torch has only a slower cache of its own
             function(*(tensor.clone() for tensor in inputs))
             return th.no_grad()(function)  # with gradients on, its guards would have it compiled again

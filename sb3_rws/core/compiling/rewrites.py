@@ -21,7 +21,7 @@ def rewrites(dtype: th.dtype) -> dict[Any, Any]:
             return (left * right.t()).sum(dim=1, keepdim=True)
         if left.shape[0] == 1:
             return (left.t() * right).sum(dim=0, keepdim=True)
-        if not left.is_contiguous() and right.shape[1] < len(left):  # a weight's gradient is quicker wide than tall
+        if left.is_cpu and not left.is_contiguous() and right.shape[1] < len(left):  # a gradient is quicker wide than tall
             return th.mm(right.t(), left.t()).t()
         if left.dtype == th.float32 and dtype != th.float32:
             return th.mm(left.to(dtype), right.to(dtype)).float()

@@ -40,11 +40,18 @@ USUAL, OGBENCH = Size(256, [256, 256]), Size(1024, [512, 512, 512])
 Contender = Callable[[int], float]
 
 
+def now() -> float:
+    """The time, once a GPU has done the work that is queued for it."""
+    if th.cuda.is_initialized():
+        th.cuda.synchronize()
+    return time.perf_counter()
+
+
 def timed(work: Callable[[int], Any]) -> Contender:
     def contender(repeats: int) -> float:
-        started = time.perf_counter()
+        started = now()
         work(repeats)
-        return time.perf_counter() - started
+        return now() - started
 
     return contender
 
@@ -53,13 +60,14 @@ def learning(agent: Any) -> Contender:
     """The steps of ``learn``, with their sampling. The checks that end a call are left out: a real run has them once."""
 
     def contender(steps: int) -> float:
-        times = []
+        times, last = [], agent.num_timesteps + steps
 
         def note_time(*_: Any) -> bool:
-            times.append(time.perf_counter())
+            if agent.num_timesteps == last:
+                times.append(now())
             return True
 
-        started = time.perf_counter()
+        started = now()
         agent.learn(steps, note_time, log_interval=None, reset_num_timesteps=False)
         return times[-1] - started
 
@@ -113,7 +121,7 @@ def write_pictures(path: Path, n_frames: int, episode_frames: int = 135) -> Path
     return path
 
 
-def td3_with_her(task: str, data: GoalDataset, size: Size = USUAL, kind: Any = TD3) -> Any:
+def td3_with_her(task: str, data: GoalDataset, size: Size = USUAL, kind: Any = TD3, device: str = "cpu") -> Any:
     """SB3's or SBX's TD3, with ``data`` in its HerReplayBuffer."""
     model = kind(
         "MultiInputPolicy",
@@ -122,7 +130,7 @@ def td3_with_her(task: str, data: GoalDataset, size: Size = USUAL, kind: Any = T
         batch_size=size.batch,
         replay_buffer_class=HerReplayBuffer,
         policy_kwargs={"net_arch": size.widths},
-        device="cpu",
+        device=device,
     )
     model.learn(0)
     for episode in data.episodes():
@@ -147,6 +155,7 @@ def report(*tables: str) -> None:
     fields = dict(re.findall(r"(.+?)\s*: (.*)", info.read_text())) if info.exists() else {}
     cpu = f"{fields.get('model name', platform.processor())} (family {fields.get('cpu family')}, model {fields.get('model')})"
     machine = f"{cpu}, {os.cpu_count()} cores, {th.backends.cpu.get_cpu_capability()}, torch {th.__version__}"
+    machine += f", {th.cuda.get_device_name()}" if th.cuda.is_initialized() else ""
     print(text := "\n\n".join([f"`python benchmarks/{shlex.join([script.name, *sys.argv[1:]])}`", machine, *tables]))
     with atomic_write(RESULTS / f"{script.stem}.md") as file:
         file.write(f"{text}\n".encode())

@@ -8,7 +8,8 @@ import sbx
 from common import Size, task_data, td3_with_her
 
 
-def main(task: str, batch_size: str, *widths: str) -> None:
+def main(platform: str, task: str, batch_size: str, *widths: str) -> None:
+    jax.config.update("jax_default_device", jax.devices(platform)[0])  # raises if JAX cannot use it
     size = Size(int(batch_size), list(map(int, widths)))
     model = td3_with_her(task, task_data(task), size, sbx.TD3)
     for line in sys.stdin:

@@ -85,7 +85,7 @@ def measure(task: str, size: Size, arguments: argparse.Namespace) -> dict[str, f
     contenders[SB3] = timed(partial(td3_with_her(task, data, size).train, batch_size=size.batch))
     with ExitStack() as stack:
         if arguments.sbx_python:
-            contenders[SBX] = worker(stack, arguments.sbx_python, "sbx_worker.py", task, size.batch, *size.widths)
+            contenders[SBX] = worker(stack, arguments.sbx_python, "sbx_worker.py", "cpu", task, size.batch, *size.widths)
         if arguments.d3rlpy_python:
             path = for_d3rlpy(data, Path(stack.enter_context(tempfile.TemporaryDirectory()), "data.npz"))
             contenders[D3RLPY] = worker(stack, arguments.d3rlpy_python, "d3rlpy_worker.py", path, size.batch, *size.widths)

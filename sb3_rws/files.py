@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -20,18 +21,34 @@ def cache_folder() -> Path:
     return Path(os.environ.get("SB3_RWS_HOME") or platformdirs.user_cache_dir("sb3-rws")).expanduser()
 
 
+def keep_permissions(original: Path, replacement: Path) -> None:
+    """Give a file or a folder the mode, access list, group and owner of the one that it is about to replace, if any."""
+    with suppress(OSError):  # there is no original, or the file system has no permissions
+        wanted, own = original.stat(), replacement.stat()
+        if (wanted.st_uid, wanted.st_gid) != (own.st_uid, own.st_gid):
+            with suppress(OSError):
+                os.chown(replacement, -1, wanted.st_gid)
+                os.chown(replacement, wanted.st_uid, -1)  # only root may
+        shutil.copystat(original, replacement)
+        if replacement.stat().st_gid != wanted.st_gid:  # another group must not get the rights of the original's
+            replacement.chmod(wanted.st_mode & ~0o070 | (wanted.st_mode & 0o007) << 3)
+        os.utime(replacement)
+
+
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a binary file that takes the place of ``path`` only once it is whole and on disk."""
+    """Open a binary file that takes the place and the permissions of ``path`` only once it is whole and on disk."""
     path = Path(path).resolve()
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("x+b") as file:
+        mode = 0o600 if path.exists() else 0o666  # nobody may read the draft who cannot read the file
+        with open(draft, "x+b", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         BEFORE_REPLACING.get()(draft, path)
+        keep_permissions(path, draft)
         draft.replace(path)
     except OSError as error:
         if error.errno is None or error.filename not in (None, str(draft)):

@@ -114,16 +114,16 @@ def report(arguments: argparse.Namespace) -> None:
     from sb3_rws.experiments.report import PLOTS, TABLES, write_report
     from sb3_rws.experiments.results import read_results
 
+    rows = [result for path in arguments.results for result in read_results(path)]
     results = [
         result
-        for path in arguments.results
-        for result in read_results(path)
+        for result in rows
         if result.algo in (arguments.algos or [result.algo]) and result.dataset in (arguments.datasets or [result.dataset])
     ]
     for option, known in {"algos": {r.algo for r in results}, "datasets": {r.dataset for r in results}}.items():
         if absent := sorted(set(getattr(arguments, option) or ()) - known):
             warnings.warn(f"--{option} names {absent}, which no reported run has.", stacklevel=1)
-    with writing([arguments.output / name for name in (*TABLES, *PLOTS)], arguments.force):
+    with writing([arguments.output / name for name in (*TABLES, *PLOTS)], arguments.force, rows=list(map(repr, rows))):
         print(f"{write_report(results, arguments.output)}\nThe tables and plots are in {arguments.output}")
 
 
@@ -133,7 +133,7 @@ def train_expert(arguments: argparse.Namespace) -> None:
 
     env, shape = make_env(arguments.task).unwrapped, str(TASKS[arguments.task].shape)
     is_resumed = arguments.output.with_suffix(".pt").is_file()  # a checkpoint that is not ours fails to load
-    with writing([arguments.output], arguments.force or is_resumed):
+    with writing([arguments.output], arguments.force or is_resumed, [arguments.task]):
         train_hand_expert(
             env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from, arguments.polish
         )

@@ -77,7 +77,7 @@ def _draw_route(arguments: argparse.Namespace, model: Any, planner: Any) -> None
         raise ValueError(f"This model's goals have {size} values, which --start, --goal and --axes must fit")
     figure = Figure(figsize=(8, 5), layout="compressed")
     draw_route(figure.subplots(), planner, start, goal, arguments.axes)
-    with writing([arguments.output], arguments.force):
+    with writing([arguments.output], arguments.force, [arguments.model, f"{arguments.model}.zip"]):
         save_figure(figure, arguments.output)
     found = planner.plan(start, goal)
     verdict = f"reachable in about {found.steps:.0f} steps" if found.reachable else "out of the data's reach"

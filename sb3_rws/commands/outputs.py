@@ -1,16 +1,25 @@
-"""A command replaces only files that a command wrote, and that nobody has changed since."""
+"""
+Keeps a command from replacing other work.
+
+Without ``--force``, a file is replaced only if a command made it from the same data, and nobody has changed it since.
+A receipt in the cache folder says what each output was made from.
+"""
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sb3_rws.data.cache import cache_folder
-from sb3_rws.files import BEFORE_REPLACING, atomic_write
+from sb3_rws.data.loading import local_paths
+from sb3_rws.files import BEFORE_REPLACING, PathLike, atomic_write, cache_folder
+
+#: Larger sources are told apart by the sizes and times of their files, which is quicker than reading them.
+MAX_HASHED_BYTES = 2**30
 
 
-def _receipt(path: Path) -> Path:
+def _receipt_path(path: Path) -> Path:
     return cache_folder() / "written" / f"{hashlib.sha256(bytes(path.resolve())).hexdigest()[:32]}.json"
 
 
@@ -19,47 +28,81 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _version(path: Path) -> tuple[int, int]:
-    return path.stat().st_ino, path.stat().st_mtime_ns
+def _version(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_ino, path.stat().st_mtime_ns) if path.is_file() else None
 
 
-def _is_ours(path: Path, sources: Sequence[Path]) -> bool:
+def _files_in(path: Path) -> list[Path]:
+    inside = (Path(folder, name) for folder, _, names in os.walk(path) for name in names if not name.startswith("."))
+    return [file for file in (path, *inside) if file.is_file() and os.access(file, os.R_OK)]
+
+
+def _origin(sources: Sequence[PathLike], outputs: Iterable[Path]) -> str:
+    """Return one digest that stands for all of ``sources``."""
+    found = {str(source): local_paths(str(source)) for source in sources}
+    files = {file.resolve() for paths in found.values() for path in paths for file in _files_in(path)}
+    files -= {path.resolve() for path in outputs}  # an output may lie in a source's folder
+    if sum(file.stat().st_size for file in files) <= MAX_HASHED_BYTES:
+        marks = list(map(_digest, files))
+    else:
+        marks = [f"{file.stat().st_size} {file.stat().st_mtime_ns}" for file in files]
+    marks += [name for name, paths in found.items() if not paths]
+    return hashlib.sha256(json.dumps(sorted(marks)).encode()).hexdigest()
+
+
+def _receipt(path: Path) -> dict[str, list[str]]:
+    """Return the digest of the file with what it was made from, or nothing if no command wrote it as it is."""
     try:
-        receipt = json.loads(_receipt(path).read_bytes())
-    except (OSError, ValueError):
-        return False
-    # After `convert runs/*.rws` the last source stands where the target should.
-    looks_like_a_source = bool(sources) and all((one.parent, one.suffix) == (path.parent, path.suffix) for one in sources)
-    is_a_repeat = any(str(source) in receipt["sources"] for source in sources)
-    return _digest(path) in (receipt["digest"], receipt.get("earlier")) and (is_a_repeat or not looks_like_a_source)
+        return {(digest := _digest(path)): json.loads(_receipt_path(path).read_bytes())[digest]}
+    except (OSError, ValueError, KeyError):
+        return {}
 
 
-def refuse_to_replace(paths: Iterable[Path], sources: Sequence[Path] = ()) -> None:
-    """Raise if one of ``paths`` holds a user's file."""
+def _check(path: Path, origin: Sequence[str]) -> None:
+    if not path.is_file() or not path.stat().st_size:
+        return
+    if (earlier := next(iter(_receipt(path).values()), None)) is None:
+        raise FileExistsError(f"{path} exists, and this command did not write it. Name another output, or pass --force.")
+    if not set(earlier) <= set(origin):
+        raise FileExistsError(f"{path} exists, and was made from other data. Name another output, or pass --force.")
+
+
+def refuse_to_replace(paths: Sequence[Path], sources: Sequence[PathLike] = ()) -> None:
+    """Raise now if :func:`writing` would refuse later."""
+    origin = [_origin(sources, paths)]
     for path in paths:
-        if path.is_file() and path.stat().st_size and not _is_ours(path.absolute(), sources):
-            raise FileExistsError(f"{path} exists, and this command did not write it. Name another output, or pass --force.")
+        _check(path, origin)
 
 
 @contextmanager
-def writing(paths: Sequence[Path], force: bool, sources: Sequence[Path] = ()) -> Iterator[None]:
-    """Guard ``paths`` before the block, and note in the cache folder each that it writes, just before that appears."""
-    if not force:
-        refuse_to_replace(paths, sources)
-    guarded, before = {path.resolve() for path in paths}, {path: _version(path) for path in paths if path.is_file()}
+def writing(paths: Sequence[Path], force: bool, sources: Sequence[PathLike] = (), rows: Sequence[str] = ()) -> Iterator[None]:
+    """
+    Guard ``paths``, which the block writes, and keep a receipt for each.
 
-    def note(content: Path, path: Path, keeps_earlier: bool = True) -> None:
-        if path in guarded:
-            earlier = _digest(path) if keeps_earlier and path.is_file() and _is_ours(path, ()) else None
-            with suppress(OSError), atomic_write(_receipt(path)) as file:  # with no receipt, the next run needs --force
-                file.write(
-                    json.dumps({"digest": _digest(content), "earlier": earlier, "sources": list(map(str, sources))}).encode()
-                )
+    :param sources: What the outputs are made from, as the user named it. Files, folders and globs count by their
+        content, and any other text as it is, such as a built-in dataset's name. Every command must give them.
+    :param rows: In place of ``sources``, the rows of a table that grows. More rows are not other data.
+    """
+    origin = [_origin(sources, paths), *(hashlib.sha256(row.encode()).hexdigest()[:16] for row in rows)]
+    for path in () if force else paths:
+        _check(path, origin)
+    before = {path.resolve(): _version(path) for path in paths}
 
-    token = BEFORE_REPLACING.set(note)
+    def note(path: Path, receipt: dict[str, list[str]]) -> None:
+        with suppress(OSError), atomic_write(_receipt_path(path)) as file:  # with no receipt, the next run needs --force
+            file.write(json.dumps(receipt).encode())
+
+    def before_replacing(draft: Path, path: Path) -> None:
+        if path in before:
+            if not force and _version(path) != before[path]:
+                _check(path, origin)  # another command has written it meanwhile
+            note(path, _receipt(path) | {_digest(draft): origin})  # both, since a kill may leave either
+
+    token = BEFORE_REPLACING.set(before_replacing)
     try:
         yield
     finally:
         BEFORE_REPLACING.reset(token)
-        for path in [path for path in paths if path.is_file() and _version(path) != before.get(path)]:
-            note(path, path.resolve(), keeps_earlier=False)
+    for path, version in before.items():  # also what atomic_write did not write, as in a folder that is renamed into place
+        if _version(path) not in (None, version):
+            note(path, {_digest(path): origin})

@@ -5,6 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 from gymnasium.error import Error as GymnasiumError
 
@@ -12,9 +13,17 @@ from sb3_rws import __version__
 from sb3_rws.commands import datasets, experiments, fitting, models
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Refuse a bad value in one line. The usage is printed only where it helps, as for a missing argument."""
+        if message.startswith("argument -"):
+            self.exit(2, f"error: {message}\n")
+        super().error(message)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand. A user's mistake is one line on stderr and exit code 1; ``SB3_RWS_DEBUG=1`` shows the traceback."""
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="sb3-rws",
         description="Offline goal-conditioned RL. To train for a simulator, use python -m rl_zoo3.train.",
     )

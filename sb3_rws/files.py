@@ -21,6 +21,14 @@ def cache_folder() -> Path:
     return Path(os.environ.get("SB3_RWS_HOME") or platformdirs.user_cache_dir("sb3-rws")).expanduser()
 
 
+def read_at_most(path: Path, max_bytes: int, kind: str) -> bytes:
+    """Return a file's content, or raise a ValueError if it is larger than the limit for its ``kind``."""
+    with path.open("rb") as file:
+        if len(content := file.read(max_bytes + 1)) > max_bytes:
+            raise ValueError(f"{path} is larger than the limit of {max_bytes:,} bytes for {kind}")
+    return content
+
+
 def keep_permissions(original: Path, replacement: Path) -> None:
     """Give a file or a folder the mode, access list, group and owner of the one that it is about to replace, if any."""
     with suppress(OSError):  # there is no original, or the file system has no permissions

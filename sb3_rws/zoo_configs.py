@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from sb3_rws.yaml_files import read_mapping
+from sb3_rws.yaml_files import MAX_DEPTH, read_mapping
 
 _PACKAGE = Path(__file__).parent
 #: Inside the package once installed, and beside it in a checkout.
@@ -47,6 +47,8 @@ def entry_for(
     """The entry of that name, else the first whose pattern fits, else the default; laid over that of the file it extends."""
     if path.resolve() in seen:
         raise ValueError(f"{path} extends itself")
+    if len(seen) > MAX_DEPTH:
+        raise ValueError(f"{seen[0].name} extends a chain of more files than the limit of {MAX_DEPTH}")
     entries = dict(read(path))
     base = entries.pop("extends", None)
     names = [env_id, *(name for name in entries if fnmatchcase(env_id, str(name))), "default"]

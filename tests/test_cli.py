@@ -55,6 +55,12 @@ def test_convert_mixes(cli, data_file, tmp_path):
         (["collect", "FetchSlide"], "none of the tasks"),
         (["collect", "FetchPush", "--ratio", "2"], "from 0 to 1"),
         (["collect", POINT, "--policy", "absent.zip"], "no model file"),
+        (["collect", "FetchPush", "--noise", "inf"], "must be finite"),
+        (["collect", "HandBlockZ", "--size", "1e12"], "above the limit of 8,589,934,592"),
+        (["info", "HandBlockZ/expert-0.5-size-20000000000"], "above the limit of 8,589,934,592"),
+        (["info", "cube-single-play-v0/regenerated-1000000"], "above the limit of 8,589,934,592"),
+        (["evaluate", "expert", "--env", "FetchPush", "--episodes", "1e9"], "limit of 1,000,000"),
+        (["train-expert", "HandBlockZ", "-o", "absent.npz", "--steps", "1e12"], "limit of 1,000,000,000"),
         (["evaluate", "absent.zip"], "no model file"),
         (["evaluate", __file__], "not a saved SB3 model"),
         (["evaluate", "expert"], "needs --env"),
@@ -66,6 +72,13 @@ def test_a_mistake_is_one_line(cli, arguments, message):
     code, output = cli(*arguments)
     assert code == 1
     assert re.fullmatch(f"error: .*{message}.*\n", output)
+
+
+@pytest.mark.parametrize("option", ["--workers=1e6", "--seed=1e10", "--episodes=inf"])
+def test_a_number_past_its_limit_is_one_line(cli, capsys, option):
+    with pytest.raises(SystemExit, match="2"):
+        cli("evaluate", "model.zip", option)
+    assert re.fullmatch(r"error: .* is above the limit of [\d,]+\n", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("command", ["collect", "info", "convert", "evaluate", "sweep", "report", "train-expert", "plan"])

@@ -4,8 +4,13 @@ import argparse
 import importlib
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+from sb3_rws.tasks.registration import MAX_SEED
+
+MAX_COUNT = 10**15
+MAX_WORKERS = 1024
 AddParser = Callable[..., argparse.ArgumentParser]
 
 
@@ -18,23 +23,30 @@ def add_command(
     return parser
 
 
-def count(text: str) -> int:
-    """A whole number of at least 1, also written as 2e6."""
-    try:
-        if float(text) >= 1 and float(text).is_integer():
-            return int(float(text))
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"'{text}' is not a whole number of at least 1")
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    """Return the type of an argument that is a whole number in this range, also written as 2e6."""
+
+    def parse(text: str) -> int:
+        with suppress(ValueError):
+            if float(text) > most:
+                raise argparse.ArgumentTypeError(f"'{text}' is above the limit of {most:,}")
+            if float(text) >= least and float(text).is_integer():
+                return int(float(text))
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number of at least {least}")
+
+    return parse
+
+
+count, seed_number = whole_number(1, MAX_COUNT), whole_number(0, MAX_SEED)
 
 
 def _json_object(text: str) -> dict[str, Any]:
     try:
         if isinstance(value := json.loads(text), dict):
             return value
-    except ValueError:
+    except (ValueError, RecursionError):
         pass
-    raise argparse.ArgumentTypeError(f"'{text}' is not a JSON object")
+    raise argparse.ArgumentTypeError(f"'{text[:200]}' is not a JSON object")
 
 
 def _imported(module: str) -> str:
@@ -64,4 +76,6 @@ def add_pickle_option(parser: argparse.ArgumentParser) -> None:
 
 
 def add_workers_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--workers", type=count, metavar="N", help="processes to use (default: one per core)")
+    parser.add_argument(
+        "--workers", type=whole_number(1, MAX_WORKERS), metavar="N", help="processes to use (default: one per core)"
+    )

@@ -14,6 +14,7 @@ from sb3_rws.commands.arguments import (
     add_force_option,
     add_workers_option,
     count,
+    seed_number,
 )
 from sb3_rws.commands.outputs import writing
 from sb3_rws.tasks.catalog import TASKS, task_of
@@ -25,7 +26,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("model", help="a saved SB3 model, a train-expert .npz, or 'expert' for the task's shipped expert")
     parser.add_argument("--env", help="the env's id (default: the one that the model was trained for)")
     parser.add_argument("--episodes", type=count, metavar="N", help="default: 100, or 250 on OGBench")
-    parser.add_argument("--seed", type=int, help="episode i starts from this seed plus i (default: 1000000)")
+    parser.add_argument("--seed", type=seed_number, help="episode i starts from this seed plus i (default: 1000000)")
     parser.add_argument("--json", action="store_true", help="print JSON, with each episode's score")
     add_workers_option(parser)
     add_env_options(parser)
@@ -59,7 +60,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument(
         "--polish", action="store_true", help="move the actor slowly, to improve an expert that is good already"
     )
-    parser.add_argument("--seed", type=int, default=0, help="default: 0")
+    parser.add_argument("--seed", type=seed_number, default=0, help="default: 0")
     add_force_option(parser)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sb3_rws.acting.object_planner import ObjectPlanner
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option
+from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, seed_number
 from sb3_rws.commands.outputs import writing
 from sb3_rws.tasks.registration import make_env
 
@@ -18,7 +18,7 @@ def add_commands(add_parser: AddParser) -> None:
     for name in ("start", "goal"):
         parser.add_argument(f"--{name}", type=float, nargs="+", metavar="X", help="as a goal (default: from the env's reset)")
     parser.add_argument("--env", help="the env's id (default: the one that the model was trained for)")
-    parser.add_argument("--seed", type=int, default=0, help="of that reset (default: 0)")
+    parser.add_argument("--seed", type=seed_number, default=0, help="of that reset (default: 0)")
     parser.add_argument("--axes", type=int, nargs=2, default=[0, 1], metavar="N", help="the goal's columns to draw")
     parser.add_argument("-o", "--output", type=Path, default=Path("route.png"), metavar="FILE", help="default: route.png")
     add_env_options(parser)

@@ -20,6 +20,7 @@ from sb3_rws.tasks.rollouts import Player, for_one_episode
 
 TEST_SEED = 1_000_000
 EPISODES_PER_ENV = 25
+MAX_EPISODES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ def evaluate(
     n_episodes = usual_episodes(env) if n_episodes is None else n_episodes
     if n_episodes < 1 or seed < 0:
         raise ValueError(f"Evaluation needs at least 1 episode and a seed of at least 0, not {n_episodes} and {seed}")
+    if n_episodes > MAX_EPISODES:
+        raise ValueError(f"{n_episodes:,} episodes are more than the limit of {MAX_EPISODES:,} for an evaluation")
     # A worker gets the policy alone, unless the model has a predict of its own.
     is_plain = getattr(getattr(agent, "predict", None), "__func__", None) in (BaseAlgorithm.predict, OfflineAlgorithm.predict)
     if isinstance(agent, OfflineAlgorithm):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from functools import cache, cached_property
@@ -13,14 +14,14 @@ from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.aliases import NAMES, renamed
 from sb3_rws.data import DatasetError
 from sb3_rws.data.loading import load_dataset, local_paths
-from sb3_rws.experiments.evaluation import TEST_SEED, usual_episodes
+from sb3_rws.experiments.evaluation import MAX_EPISODES, TEST_SEED, usual_episodes
 from sb3_rws.experiments.results import Result
 from sb3_rws.experiments.run_checks import check_hyperparams
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
 from sb3_rws.tasks.datasets import is_built_in
 from sb3_rws.tasks.experts import BuiltInExpert
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
-from sb3_rws.tasks.registration import check_env_id
+from sb3_rws.tasks.registration import MAX_SEED, check_env_id
 from sb3_rws.yaml_files import WrittenFloat, read_mapping
 from sb3_rws.zoo_configs import HYPERPARAMS, drop_displaced, entry_for, merged, shares_beside
 
@@ -37,7 +38,10 @@ DEFAULTS: dict[str, Any] = {
     "curve_points": 4,
 }
 _LISTS = {"algos": str, "tasks": str, "datasets": str, "seeds": int}
-_LEAST = {"test_episodes": 1, "test_seed": 0, "curve_points": 0}
+_AXES = "tasks", "datasets", "seeds", "algos", "variants"
+MAX_RUNS = 50_000
+MAX_CURVE_POINTS = 1000
+_RANGES = {"test_episodes": (1, MAX_EPISODES), "test_seed": (0, MAX_SEED), "curve_points": (0, MAX_CURVE_POINTS)}
 
 
 @dataclass(frozen=True)
@@ -151,6 +155,8 @@ def read_grid(path: Path) -> list[Run]:
         blocks = shared.pop("grids", [{}])
         if not blocks or not isinstance(blocks, list) or not all(isinstance(block, dict) for block in blocks):
             raise ValueError("grids must be a list of mappings")
+        if (n_runs := sum(_n_runs(shared, block) for block in blocks)) > MAX_RUNS:
+            raise ValueError(f"its {n_runs:,} runs are more than the limit of {MAX_RUNS:,}")
         for run in (run for block in blocks for run in _block_runs(path, _merged_block(shared, block))):
             if runs.setdefault(run.cell, run) != run:
                 raise ValueError(f"{run} stands twice with different settings; give each a name under variants")
@@ -162,6 +168,11 @@ def read_grid(path: Path) -> list[Run]:
     return list(runs.values())
 
 
+def _n_runs(shared: dict[str, Any], own: dict[str, Any]) -> int:
+    axes = (own.get(name, shared.get(name)) for name in _AXES)
+    return math.prod(len(axis) for axis in axes if isinstance(axis, list | dict))
+
+
 def _merged_block(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     """A block's keys take the place of the shared ones, but its ``params`` add to them."""
     block = DEFAULTS | shared | own
@@ -171,11 +182,11 @@ def _merged_block(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]
         values = block[name]
         if not values or not isinstance(values, list) or any(type(value) is not kind for value in values):
             raise ValueError(f"{name} must be a list of {'whole numbers' if kind is int else 'names'}, not {values!r}")
-    if min(block["seeds"]) < 0:
-        raise ValueError(f"seeds must be at least 0, not {block['seeds']}")
-    for name, least in _LEAST.items():
-        if block[name] is not DEFAULTS[name] and (type(block[name]) is not int or block[name] < least):
-            raise ValueError(f"{name} must be a whole number of at least {least}, not {block[name]!r}")
+    for seed in [seed for seed in block["seeds"] if not 0 <= seed <= MAX_SEED]:
+        raise ValueError(f"seeds must be from 0 to the limit of {MAX_SEED:,}, not {seed}")
+    for name, (least, most) in _RANGES.items():
+        if block[name] is not DEFAULTS[name] and (type(block[name]) is not int or not least <= block[name] <= most):
+            raise ValueError(f"{name} must be a whole number from {least} to the limit of {most:,}, not {block[name]!r}")
     if not block["variants"] or not isinstance(block["variants"], dict):
         raise ValueError(f"variants must be a mapping of names to settings, not {block['variants']!r}")
     layers = {"params": block["params"], "the top params": shared.get("params", {})}
@@ -192,9 +203,7 @@ def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
     for task in block["tasks"]:
         check_env_id(task)
     defaults = {(algo, task): zoo_hyperparams(algo, task, config) for algo, task in product(block["algos"], block["tasks"])}
-    for task, dataset, seed, algo, variant in product(
-        *(block[name] for name in ("tasks", "datasets", "seeds", "algos", "variants"))
-    ):
+    for task, dataset, seed, algo, variant in product(*(block[name] for name in _AXES)):
         if task in BENCHMARKS and not local_paths(dataset):
             if dataset in (task, "expert-0.5"):
                 raise ValueError(f"say which data {task} is to have: datasets: [official] or [regenerated]")

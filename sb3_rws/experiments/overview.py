@@ -13,8 +13,10 @@ Row = Mapping[str, Cell]
 
 def rows_of(cells: Sequence[Cell]) -> dict[str, Row]:
     """Return the cells by method, and then by dataset."""
-    methods = sorted({cell.method for cell in cells})
-    return {method: {cell.dataset: cell for cell in cells if cell.method == method} for method in methods}
+    rows: dict[str, dict[str, Cell]] = {method: {} for method in sorted({cell.method for cell in cells})}
+    for cell in cells:
+        rows[cell.method][cell.dataset] = cell
+    return dict(rows)
 
 
 def mean_over_datasets(cells: Sequence[Cell], method: str, less: str | None = None) -> Estimate | None:

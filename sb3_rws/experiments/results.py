@@ -1,15 +1,18 @@
 """The results file: a CSV with one row per finished run."""
 
 import csv
+import io
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 
 from sb3_rws.escaping import csv_text, spreadsheet
-from sb3_rws.files import atomic_write
+from sb3_rws.files import atomic_write, read_at_most
 
 # A row of version 2 has text that a spreadsheet would run, behind an apostrophe. Other rows are written as version 1.
 VERSION = 2
+MAX_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ class Result:
         """What the run stands for in a table."""
         return self.task, self.dataset, self.algo, self.variant, self.seed
 
-    @property
+    @cached_property
     def curve_points(self) -> dict[int, float]:
         """The learning curve's score at each step."""
         return {int(step): float(score) for step, score in (point.split(":") for point in self.curve.split())}
@@ -58,29 +61,36 @@ class Result:
 COLUMNS = [column.name for column in fields(Result)]
 
 
-def read_results(path: Path) -> list[Result]:
-    """The rows of a results file."""
-    results = []
-    with path.open(newline="", encoding="utf-8-sig", errors="replace") as file:
-        reader = csv.DictReader(file)
+def read_results(path: Path, to_rewrite: bool = False) -> list[Result]:
+    """
+    The rows of a results file.
+
+    :param to_rewrite: Refuse a file with columns of the user's own, which :func:`write_results` would lose.
+    """
+    content = read_at_most(path, MAX_BYTES, "a results file")
+    reader, results = csv.DictReader(io.TextIOWrapper(io.BytesIO(content), "utf-8-sig", "replace", newline="")), []
+    try:
         for row in reader:
-            line = reader.line_num
-            try:
-                values = {column.name: column.type(row[column.name]) for column in fields(Result)}  # type: ignore[operator]
-            except (KeyError, TypeError, ValueError) as error:
-                raise ValueError(
-                    f"{path}, line {line}: this is no row of sweep results ({type(error).__name__}: {error})"
-                ) from None
-            if values["version"] > VERSION:
-                raise ValueError(
-                    f"{path} has format version {values['version']}; upgrade sb3-rws, which reads up to {VERSION}"
-                )
-            if values["version"] > 1:
-                values |= {name: value.removeprefix("'") for name, value in values.items() if isinstance(value, str)}
-            results.append(Result(**values))
-        if not results and reader.fieldnames and not set(COLUMNS) <= set(reader.fieldnames):
-            raise ValueError(f"{path} holds no sweep results: its first line is not their header")
+            results.append(_result_of(row))
+            if results[-1].version > VERSION:
+                break
+    except (KeyError, TypeError, ValueError, csv.Error) as error:
+        reason = f"{type(error).__name__}: {str(error)[:200]}"
+        raise ValueError(f"{path}, line {reader.reader.line_num}: this is no row of sweep results ({reason})") from None
+    if results and (version := results[-1].version) > VERSION:
+        raise ValueError(f"{path} has format version {version}; upgrade sb3-rws, which reads up to {VERSION}")
+    if reader.fieldnames and not set(COLUMNS) <= set(reader.fieldnames):
+        raise ValueError(f"{path} holds no sweep results: its first line is not their header")
+    if to_rewrite and (own := [name for name in reader.fieldnames or () if name and name not in COLUMNS]):
+        raise ValueError(f"{path} has the column '{own[0]}', which a sweep would lose. Keep it in a copy of the file.")
     return results
+
+
+def _result_of(row: dict[str, str]) -> Result:
+    values = {column.name: column.type(row[column.name]) for column in fields(Result)}  # type: ignore[operator]
+    if values["version"] > 1:
+        values |= {name: value.removeprefix("'") for name, value in values.items() if isinstance(value, str)}
+    return Result(**values)
 
 
 def write_results(path: Path, results: Iterable[Result]) -> None:

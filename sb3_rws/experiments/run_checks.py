@@ -14,6 +14,7 @@ from sb3_rws.data.options import ReadOptions
 from sb3_rws.envs.offline import SpacesOnly
 from sb3_rws.envs.spaces import GOAL_KEYS
 
+MAX_TIMESTEPS = 10**10
 _SET_BY_THE_GRID = {"seed": "seeds", "dataset": "datasets", "env": "tasks"}
 
 
@@ -21,7 +22,7 @@ def learning_rate_of(rate: Any) -> float | Schedule:
     """A number, or the Zoo's ``lin_<rate>``, which falls to zero."""
     try:
         value = float(rate.removeprefix("lin_") if isinstance(rate, str) else rate)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         value = np.nan
     if not 0 <= value < np.inf:
         raise ValueError(f"learning_rate must be a number or lin_<number>, not {rate!r}")
@@ -33,8 +34,8 @@ def check_hyperparams(algo: str, hyperparams: dict[str, Any]) -> None:
     arguments = dict(hyperparams)
     for name in arguments.keys() & _SET_BY_THE_GRID.keys():
         raise ValueError(f"'{name}' cannot be a setting here; the grid gives it in {_SET_BY_THE_GRID[name]}")
-    if not isinstance(steps := arguments.pop("n_timesteps", None), Real) or not float(steps) >= 1:
-        raise ValueError(f"n_timesteps must be a number of at least 1, not {steps!r}")
+    if not isinstance(steps := arguments.pop("n_timesteps", None), Real) or not 1 <= steps <= MAX_TIMESTEPS:  # type: ignore[operator]
+        raise ValueError(f"n_timesteps must be a number from 1 to the limit of {MAX_TIMESTEPS:,}, not {steps!r}")
     for name in ("policy_kwargs", "dataset_kwargs"):
         if not isinstance(arguments.get(name), dict | None):
             raise ValueError(f"{name} must be a mapping, not {arguments[name]!r}")

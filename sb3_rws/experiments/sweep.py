@@ -1,5 +1,6 @@
 """Runs a grid on local processes or a Dask cluster, and records each run as it finishes."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
@@ -22,8 +23,10 @@ CONNECT_SECONDS = 20
 
 def unfinished(runs: Sequence[Run], results: Path) -> list[Run]:
     """The runs that have no row in ``results`` yet."""
-    rows = read_results(results) if results.exists() else []
-    return [run for run in runs if not any(map(run.is_finished_by, rows))]
+    rows = defaultdict(list)
+    for row in read_results(results, to_rewrite=True) if results.exists() else []:
+        rows[row.cell].append(row)
+    return [run for run in runs if not any(map(run.is_finished_by, rows[run.cell]))]
 
 
 def check_datasets(runs: Sequence[Run]) -> None:

@@ -10,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import joblib
 import numpy as np
 from gymnasium import spaces
@@ -18,6 +19,8 @@ from tqdm import tqdm
 
 from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.data.cache import cached, read_if_whole
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, check_size, naming
+from sb3_rws.data.pictures import as_rows, is_picture
 from sb3_rws.processes import workers
 from sb3_rws.tasks.catalog import TASKS, DatasetName
 from sb3_rws.tasks.experts import BuiltInExpert, Expert
@@ -58,8 +61,8 @@ class Recipe:
             raise DatasetError(f"The expert ratio must be from 0 to 1, not {self.expert_ratio:g}")
         if self.n_transitions < 1:
             raise DatasetError(f"The size must be at least 1 transition, not {self.n_transitions}")
-        if not (self.noise >= 0 and self.seed >= 0):
-            raise DatasetError(f"The noise and the seed must be at least 0, not {self.noise:g} and {self.seed}")
+        if not (0 <= self.noise < math.inf and self.seed >= 0):
+            raise DatasetError(f"The noise and the seed must be finite and at least 0, not {self.noise:g} and {self.seed}")
 
     def record(self) -> dict[str, Any]:
         """What the cache tells datasets apart by."""
@@ -82,16 +85,17 @@ def built_in_recipe(name: DatasetName) -> Recipe:
     )
 
 
-def built_in_dataset(name: DatasetName, n_workers: int | None = None) -> GoalDataset:
+def built_in_dataset(name: DatasetName, n_workers: int | None = None, max_bytes: int = DEFAULT_MAX_BYTES) -> GoalDataset:
     """A built-in dataset, from the cache or newly collected."""
-    return collect(built_in_recipe(name), n_workers).described(source=str(name))
+    return collect(built_in_recipe(name), n_workers, max_bytes).described(source=str(name))
 
 
-def collect(recipe: Recipe, n_workers: int | None = None) -> GoalDataset:
+def collect(recipe: Recipe, n_workers: int | None = None, max_bytes: int = DEFAULT_MAX_BYTES) -> GoalDataset:
     """
     The dataset of ``recipe``, from the cache or newly collected. An interrupted collection goes on where it stopped.
 
     :param n_workers: The number of processes, by default one per core.
+    :param max_bytes: A dataset whose arrays would be larger is refused before anything is collected.
     """
     record = recipe.record()
     digest = hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
@@ -100,7 +104,7 @@ def collect(recipe: Recipe, n_workers: int | None = None) -> GoalDataset:
     def build(scratch: Path) -> GoalDataset:
         episodes, scores = [], []
         n_missing = recipe.n_transitions
-        for shard in _shards(recipe, scratch, n_workers or joblib.cpu_count()):
+        for shard in _shards(recipe, scratch, n_workers or joblib.cpu_count(), max_bytes):
             for episode, score in zip(shard.episodes(), shard.metadata["scores"], strict=True):
                 if n_missing > 0:
                     n_missing -= len(episode["action"])
@@ -118,13 +122,23 @@ def collect(recipe: Recipe, n_workers: int | None = None) -> GoalDataset:
     return cached(f"{label}-{digest}", build)
 
 
-def _shards(recipe: Recipe, scratch: Path, n_workers: int) -> Iterator[GoalDataset]:
+def _bytes_per_step(env: gym.Env[Any, Any]) -> int:
+    """A picture is stored as bytes, and every other value as float32."""
+    observed = env.observation_space.values() if isinstance(env.observation_space, spaces.Dict) else ()
+    rows = [as_rows([space.sample()]) for space in (*observed, env.action_space)]
+    return sum(row.size * (1 if is_picture(row) else 4) for row in rows)
+
+
+def _shards(recipe: Recipe, scratch: Path, n_workers: int, max_bytes: int) -> Iterator[GoalDataset]:
     """Shards in order, until they hold enough transitions."""
     env = Player(recipe.env, recipe.env_kwargs).env
     time_limit = (env.spec and env.spec.max_episode_steps) or 100
     if not isinstance(env.action_space, spaces.Box) or not env.action_space.is_bounded():
         raise DatasetError(f"The actions of {recipe.env} are {env.action_space}; only a bounded Box is supported")
+    n_bytes = recipe.n_transitions * _bytes_per_step(env)
     env.close()
+    with naming(f"A dataset of {recipe.n_transitions:,} transitions in {recipe.env}"):
+        check_size(n_bytes, max_bytes)
     shard_episodes = math.ceil(min(SHARD_TRANSITIONS, recipe.n_transitions) / time_limit)
     play = joblib.delayed(_play_shard)
     n_shards = 0

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.cache import cached
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, check_size, naming
 from sb3_rws.data.loading import CATALOGS, Catalog
 from sb3_rws.tasks import pusht
 from sb3_rws.tasks.catalog import TASKS, DatasetName, default_dataset
@@ -20,15 +21,15 @@ def is_built_in(name: str) -> bool:
     return bool(DatasetName.parse(name) or parse_name(name) or name in (*WANDERINGS, pusht.DATASET))
 
 
-def _collected(name: str) -> GoalDataset | None:
+def _collected(name: str, max_bytes: int = DEFAULT_MAX_BYTES) -> GoalDataset | None:
     if (parsed := DatasetName.parse(name)) is None:
         return None
     from sb3_rws.tasks.collection import built_in_dataset
 
-    return built_in_dataset(parsed)
+    return built_in_dataset(parsed, max_bytes=max_bytes)
 
 
-def _wandering(name: str) -> GoalDataset | None:
+def _wandering(name: str, max_bytes: int = DEFAULT_MAX_BYTES) -> GoalDataset | None:
     if (env_id := WANDERINGS.get(name)) is None:
         return None
 
@@ -37,13 +38,16 @@ def _wandering(name: str) -> GoalDataset | None:
             return wandering_dataset(env_id)
         return random_walks(GRID_TASKS[env_id]()).described(metadata={"env": env_id})
 
-    return cached(f"{env_id}-wandering-1", walk).described(source=name)
+    dataset = cached(f"{env_id}-wandering-1", walk)
+    with naming(name):
+        check_size(sum(array.nbytes for array in dataset.arrays.values()), max_bytes)
+    return dataset.described(source=name)
 
 
 def register_datasets() -> None:
     """Importing ``sb3_rws`` does this."""
-    naming = f"Built-in datasets are named <task>/expert-<ratio>, for the tasks {', '.join(TASKS)}."
-    CATALOGS["tasks"] = Catalog(_collected, default_dataset, naming)
+    pattern = f"Built-in datasets are named <task>/expert-<ratio>, for the tasks {', '.join(TASKS)}."
+    CATALOGS["tasks"] = Catalog(_collected, default_dataset, pattern)
     CATALOGS["ogbench"] = Catalog(ogbench.find, ogbench.default_for, ogbench.NAMING)
     CATALOGS["small"] = Catalog(_wandering, {env_id: name for name, env_id in WANDERINGS.items()}.get, "")  # type: ignore[arg-type]
     CATALOGS["pusht"] = Catalog(pusht.find, lambda env_id: pusht.DATASET if env_id == pusht.ENV_ID else None, "")

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.data import DatasetError, GoalDataset
-from sb3_rws.data.errors import optional_module
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, optional_module
 from sb3_rws.data.loading import load_dataset
 from sb3_rws.envs.offline import within
 
@@ -66,13 +66,13 @@ class PushT(gym.Env[Any, np.ndarray]):
         return {key: values.astype(np.float32) for key, values in rows.items()}
 
 
-def find(name: str) -> GoalDataset | None:
+def find(name: str, max_bytes: int = DEFAULT_MAX_BYTES) -> GoalDataset | None:
     """Return people's 206 demonstrations from the Hub, if ``name`` is theirs."""
     if name != DATASET:
         return None
-    dataset = load_dataset("hf://lerobot/pusht", goal_columns=slice(None), pictures=False)
+    dataset = load_dataset("hf://lerobot/pusht", goal_columns=slice(None), pictures=False, max_bytes=max_bytes)
     if (states := dataset["observation"]).shape[1] != len(NAMES):  # it has the block in its videos only
-        dataset = load_dataset("hf://lerobot/pusht_keypoints", goal_columns=slice(None), pictures=False)
+        dataset = load_dataset("hf://lerobot/pusht_keypoints", goal_columns=slice(None), pictures=False, max_bytes=max_bytes)
         states = np.hstack([dataset["observation"], pose_of(dataset["environment_state"])])
     ends = np.median(states[np.cumsum(dataset.lengths + 1) - 1, 2:], axis=0)
     if not np.allclose(ends, TARGET, rtol=0, atol=(20, 20, 0.2)):

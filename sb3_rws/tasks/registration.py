@@ -16,6 +16,8 @@ from sb3_rws.tasks.grids import GRID_TASKS, TIME_LIMIT
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 from sb3_rws.tasks.out_of_reach import EPISODE_STEPS, PLANE_TASKS
 
+#: The largest that NumPy's global generator, which SB3 seeds, takes.
+MAX_SEED = 2**32 - 1
 MAZE_ID = "StitchMaze-v0"
 #: The small envs that need no simulator.
 OWN_ENVS = (MAZE_ID, *PLANE_TASKS, *GRID_TASKS)

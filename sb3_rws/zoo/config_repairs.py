@@ -6,11 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import yaml
 from rl_zoo3 import hyperparams_opt
 
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.yaml_files import EXPONENT, number
+from sb3_rws.yaml_files import EXPONENT, LimitedLoader, number, read_mapping
 from sb3_rws.zoo.search_spaces import sampler_for, with_weighting_kwargs
 from sb3_rws.zoo_configs import drop_displaced, entry_for, shares_beside
 
@@ -51,11 +50,12 @@ def _resolve(manager: Any) -> dict[str, Any]:
     """The settings of a file with ``extends`` or a pattern. The Zoo is then pointed at an empty config."""
 
     def read(path: Path) -> Any:
-        return yaml.safe_load(path.read_bytes())
+        return read_mapping(path, LimitedLoader)
 
     path, env_id = Path(manager.config), manager.env_name.gym_id
-    if path.suffix not in (".yml", ".yaml") or not isinstance(entries := read(path), dict):
+    if path.suffix not in (".yml", ".yaml"):
         return {}
+    entries = read(path)
     if (entry := entry_for(path, env_id, read)) is None or entry == entries.get(env_id, entries.get("default")):
         return {}
     manager.config = __name__

@@ -162,3 +162,13 @@ def test_the_single_figures_are_those_of_the_committed_results(name):
     for cell in summarise(read_results(ROOT / "results" / f"{name}.csv")):
         lines = [line for line in page("results.md").splitlines() if line.startswith(f"| `{cell.dataset.split('/')[0]}")]
         assert f"| {cell.mean:.1f} " in " ".join(lines), cell
+
+
+def test_results_past_a_limit_are_refused_in_one_line(cli, results, tmp_path, monkeypatch):
+    write_results(tmp_path / "many.csv", [replace(read_results(results)[0], dataset=str(number)) for number in range(201)])
+    (tmp_path / "long.csv").write_text(results.read_text() + "x" * 200_000)
+    monkeypatch.setattr("sb3_rws.experiments.results.MAX_BYTES", 300_000)
+    (tmp_path / "large.csv").write_text(results.read_text() * 1000)
+    for name, message in {"many": "201 datasets", "long": "line 12", "large": "limit of 300,000 bytes"}.items():
+        code, output = cli("report", tmp_path / f"{name}.csv", "-o", tmp_path / "out")
+        assert (code, message in output, output.count("\n")) == (1, True, 1), output

@@ -10,7 +10,7 @@ from processes import start, wait_for
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.core.checkpoints import checkpoint_of
 from sb3_rws.experiments.grid import _digest, read_grid
-from sb3_rws.experiments.results import read_results
+from sb3_rws.experiments.results import COLUMNS, read_results
 from sb3_rws.experiments.run import job_of, train_and_score
 from toys import POINT, point_dataset
 
@@ -103,6 +103,12 @@ def test_a_changed_default_makes_another_run(grid_of, monkeypatch):
         ({"variants": {"a": {"alpha": -1}}}, "alpha must be a number of at least 0"),
         ({"tasks": ["FetchPuhs"]}, "Did you mean 'FetchPush'"),
         ({"datasets": ["absent.csv"]}, "no such file"),
+        ({"seeds": list(range(300)), "datasets": list(map(str, range(300)))}, "90,000 runs are more than the limit of 50,000"),
+        ({"seeds": list(range(300)), "grids": [{}] * 300}, "90,000 runs"),
+        ({"seeds": [0, 2**32]}, "limit of 4,294,967,295"),
+        ({"test_episodes": 10**9}, "limit of 1,000,000"),
+        ({"curve_points": 10**9}, "limit of 1,000,"),
+        ({"params": {"n_timesteps": float("inf")}}, "limit of 10,000,000,000"),
     ],
 )
 def test_mistakes_in_a_grid(cli, grid_of, keys, message):
@@ -120,6 +126,34 @@ def test_yaml_is_read_as_people_mean_it(grid_of):
     path.write_text(path.read_text() + "algos: [iql]\n")
     with pytest.raises(ValueError, match="the key 'algos' stands twice"):
         read_grid(path)
+
+
+def aliases(pattern, n_levels):
+    return "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {pattern.replace('*', f'*a{n}')}\n" for n in range(n_levels))
+
+
+HOSTILE_YAML = {
+    "a: " + "[" * 1000 + "]" * 1000: "limit of 32 levels",
+    "a: &a [*a]": "limit of 32 levels",
+    aliases("[*]", 40): "limit of 32 levels",
+    aliases("[*, *, *, *, *]", 15): "limit of 1,000,000 characters",
+    aliases("{<<: [*, *, *, *, *]}", 15): "limit of 1,000,000 characters",
+    "#" * 300_000: "limit of 262,144 bytes",
+    "a: !!bool maybe": "not valid YAML",
+    "a: !!python/object/apply:print [1]": "not valid YAML",
+}
+
+
+def test_yaml_past_a_limit_is_refused_in_one_line(cli, tmp_path):
+    for text, message in HOSTILE_YAML.items():
+        (tmp_path / "grid.yml").write_text(text)
+        code, output = cli("sweep", tmp_path / "grid.yml", "--dry-run")
+        assert (code, message in output, output.count("\n")) == (1, True, 1), output
+
+
+def test_a_sweep_does_not_drop_a_column_of_the_users(cli, grid_of, tmp_path):
+    (tmp_path / "results.csv").write_text(",".join([*COLUMNS, "notes"]))
+    assert "the column 'notes'" in cli("sweep", grid_of(), "-o", tmp_path / "results.csv")[1]
 
 
 def test_new_content_under_the_same_name_makes_another_run(grid_of, tmp_path):

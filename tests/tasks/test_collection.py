@@ -108,3 +108,11 @@ def test_a_users_saved_policy_as_the_expert(cli, tmp_path):
         episode = load_dataset(tmp_path / "out.rws").episode(1)
         observations = {key: episode[key][:HORIZON] for key in model.observation_space}
         np.testing.assert_allclose(episode["action"], model.predict(observations, deterministic=True)[0], atol=1e-5)
+
+
+def test_a_size_above_max_bytes_is_refused_before_any_episode(played):
+    n_bytes = RECIPE.n_transitions * 4 * (2 + 2 + 2 + 2)
+    with pytest.raises(ValueError, match=f"{n_bytes:,} bytes"):
+        collect(RECIPE, 1, max_bytes=n_bytes - 1)
+    assert played == []
+    assert collect(RECIPE, 1, max_bytes=n_bytes).n_transitions == RECIPE.n_transitions

@@ -40,6 +40,7 @@ POLISH_SHARE = 0.3
 POSITION_SCALE = 0.025
 SCORING_ROUNDS = 3
 REPLAY_EPISODES = 30_000
+MAX_STEPS = 10**9
 
 
 class _Network(nn.Module):
@@ -199,6 +200,8 @@ def train_hand_expert(
     :param start_from: Another expert's weights, as a warm start.
     :param polish: Move the actor slowly, which suits an expert that is good already.
     """
+    if steps > MAX_STEPS:
+        raise ValueError(f"{steps:,} steps are more than the limit of {MAX_STEPS:,} for an expert")
     th.set_num_threads(1)
     n_cycles = max(steps // STEPS_PER_CYCLE, 1)
     trainer = HandTrainer(env, shape, seed, n_starts=min(2 * n_cycles + N_HANDS, 3000))

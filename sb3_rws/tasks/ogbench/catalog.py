@@ -72,6 +72,16 @@ class Benchmark:
         return 1 + _CUBES.index(self.world.removeprefix("cube-")) if self.family == "cube" else 0
 
     @property
+    def n_buttons(self) -> int:
+        return math.prod(map(int, self.world.removeprefix("puzzle-").split("x"))) if self.family == "puzzle" else 0
+
+    @property
+    def n_columns(self) -> int:
+        """Of a state and an action together, in a dataset that can be generated."""
+        objects = _COLUMNS_PER_CUBE * self.n_cubes + _COLUMNS_PER_BUTTON * self.n_buttons
+        return {"pointmaze": 2 + 2, "scene": 40 + 5}.get(self.family, _ARM_COLUMNS + objects + 5)
+
+    @property
     def goal_columns(self) -> slice | list[int]:
         """The part of a state that a goal states."""
         if not self.positions_only:
@@ -79,8 +89,7 @@ class Benchmark:
         if self.family == "scene":
             return list(_SCENE_GOAL)
         if self.family == "puzzle":  # a button's state is the second column of its one-hot code
-            n_buttons = math.prod(map(int, self.world.removeprefix("puzzle-").split("x")))
-            return [_ARM_COLUMNS + _COLUMNS_PER_BUTTON * button + 1 for button in range(n_buttons)]
+            return [_ARM_COLUMNS + _COLUMNS_PER_BUTTON * button + 1 for button in range(self.n_buttons)]
         return [_ARM_COLUMNS + _COLUMNS_PER_CUBE * cube + axis for cube in range(self.n_cubes) for axis in range(3)]
 
     @property

@@ -94,7 +94,6 @@ MODULES = {
     "sampling.goals": "",
     "sampling.gofar": "weightings.gofar",
     "sampling.plug_in": "weightings.plug_in",
-    "sampling.pu_learning": "weightings.released_pu",
     "sampling.reachability": "weightings.reachability",
     "sampling.rewards": "envs.goal_tests",
     "sampling.traits": "sampling.data_statistics",

@@ -1,6 +1,5 @@
 """An agent's networks, losses and gradient step. An algorithm is a subclass that writes its own losses."""
 
-import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
@@ -42,19 +41,6 @@ class Update(NamedTuple):
     target: str | None = None
 
 
-class _UpdateOrder:
-    """The names in ``network_updates``. A subclass may list them here instead, and write a ``<name>_loss`` for each."""
-
-    def __get__(self, agent: Any, kind: type) -> tuple[str, ...]:
-        return tuple(update.network for update in (agent or object.__new__(kind)).network_updates())
-
-
-def _updates_by_name(agent: Any) -> list[Update]:
-    every, targets = {"actor": agent.policy_delay}, {"actor": "actor_target", "critic": "critic_target"}
-    losses: dict[str, Any] = {name: getattr(agent, f"{name}_loss", None) for name in agent.update_order}
-    return [Update(name, loss, every.get(name, 1), targets.get(name)) for name, loss in losses.items()]
-
-
 class Learner(AgentConfig):
     """
     Owns the networks and the losses, and knows nothing of envs, callbacks or files.
@@ -74,7 +60,6 @@ class Learner(AgentConfig):
     shares_q_values: ClassVar[bool] = True
     #: Raise this with any change to what ``settings_for`` chooses, so that sweeps do the agent's runs again.
     rules_version: ClassVar[int] = 2
-    update_order: Any = _UpdateOrder()
 
     policy: GoalPolicy
     actor: Actor
@@ -84,11 +69,6 @@ class Learner(AgentConfig):
     weighting: Weighting | None = None
     _has_goal_test = True
     _auto_dtype = "float32"
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if not isinstance(inspect.getattr_static(cls, "update_order"), _UpdateOrder) and "network_updates" not in vars(cls):
-            cls.network_updates = _updates_by_name  # type: ignore[method-assign, assignment]
 
     def settings_for(self, statistics: DataStatistics) -> Choices:
         """Return the settings that suit such data, with their reasons. A subclass adds its own."""
@@ -119,6 +99,9 @@ class Learner(AgentConfig):
         if self.weighting is not None:  # last, so that the agent starts from the same weights with and without it
             self.weighting.setup(self.sizes, device)
         networks: dict[str, Any] = {**dict(policy.named_children()), **self.auxiliary}
+        for name in self.auxiliary.keys() - {update.network for update in self.network_updates()}:
+            if hasattr(self, f"{name}_loss"):
+                raise ValueError(f"Nothing would train '{name}'. Add Update('{name}', self.{name}_loss) in network_updates.")
         updates = [update for update in self.network_updates() if list(networks[update.network].parameters())]
         self._optimizers: dict[str, th.optim.Optimizer] = {}
         for name in [update.network for update in updates]:

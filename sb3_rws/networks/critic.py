@@ -1,7 +1,6 @@
 """An ensemble of Q-functions."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import reduce
 
 import torch as th
@@ -47,18 +46,6 @@ class Critic(nn.Module):
     def q1_forward(self, inputs: PyTorchObs, actions: th.Tensor) -> th.Tensor:
         """The first Q-function alone."""
         return self.q_networks[0](self._joined(inputs, actions))
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Keep a ``backward()`` of your own from computing gradients for the critic's weights."""
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        for parameter in parameters:
-            parameter.requires_grad = False
-        try:
-            yield
-        finally:
-            for parameter in parameters:
-                parameter.requires_grad = True
 
     def of_samples(self, inputs: th.Tensor, actions: th.Tensor) -> tuple[th.Tensor, ...]:
         """The values (repeats, n, 1) of several actions (repeats, n, size) for each of n inputs."""

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 
 from torch import nn
 
-ReLUNet = nn.Sequential  # its name in release 0.1.0
-
 
 def mlp(
     n_inputs: int, widths: Sequence[int], n_outputs: int, activation_fn: type[nn.Module] = nn.ReLU, layer_norm: bool = False

@@ -1,6 +1,5 @@
 """The steps that change a network's weights."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch as th
@@ -17,13 +16,6 @@ def descend(optimizer: th.optim.Optimizer, loss: th.Tensor) -> None:
     optimizer.step()
 
 
-def apply_gradients(optimizer: th.optim.Optimizer, gradients: Sequence[th.Tensor | None]) -> None:
-    """One step, with a gradient for each of :func:`parameters_of`."""
-    for parameter, gradient in zip(parameters_of(optimizer), gradients, strict=True):
-        parameter.grad = gradient
-    optimizer.step()
-
-
 def parameters_of(optimizer: th.optim.Optimizer) -> list[th.Tensor]:
     """What an optimiser trains."""
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
@@ -35,11 +27,6 @@ class QuickAdam(th.optim.Adam):
     def __init__(self, parameters: Any, lr: float, **options: Any) -> None:
         options.setdefault("fused", not options.get("foreach"))
         super().__init__(parameters, lr, **options)
-
-    def try_step(self, gradients: Sequence[Any]) -> bool:
-        """:func:`apply_gradients`, under its name in release 0.1.0."""
-        apply_gradients(self, gradients)
-        return True
 
 
 class Polyak:

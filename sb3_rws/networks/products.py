@@ -41,10 +41,3 @@ def linear(inputs: th.Tensor, weight: th.Tensor, bias: th.Tensor | None = None) 
     if not suits_onednn(inputs, weight):
         return F.linear(inputs, weight, bias)
     return by_onednn(inputs, weight) if bias is None else by_onednn(inputs, weight) + bias
-
-
-def weight_gradient(gradient: th.Tensor, inputs: th.Tensor) -> th.Tensor:
-    """The gradient of a linear layer's weight, from that of its outputs."""
-    if inputs.shape[1] < gradient.shape[1]:  # a product is quicker when its result is wide than when it is tall
-        return linear(inputs.t(), gradient.t()).t()
-    return linear(gradient.t(), inputs.t())

@@ -10,9 +10,6 @@ from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.sampling.goals import Draw
 from sb3_rws.sampling.noise import Noise
-from sb3_rws.sampling.released_batch import Part, ReleasedMembers, once_per_batch
-
-__all__ = ["Batch", "Encode", "Part", "once_per_batch"]
 
 #: Joins the env's dict of a state and a goal into the networks' input.
 Encode = Callable[[TensorDict], th.Tensor]
@@ -20,7 +17,7 @@ _NOT_JOINED: Any = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Batch(ReleasedMembers):
+class Batch:
     """Transitions (s, a, s') with relabelled goals g. Tensors have one row per transition; scalars are (n, 1)."""
 
     #: s: the env's dict, without ``desired_goal``.
@@ -132,9 +129,7 @@ class Batch(ReleasedMembers):
             vars(batch).update(vars(self), **own)
         return batches
 
-    def __getitem__(self, rows: slice | np.ndarray | th.Tensor | Part) -> "Batch":
-        if isinstance(rows, Part):
-            rows = slice(rows.position * rows.size, (rows.position + 1) * rows.size)
+    def __getitem__(self, rows: slice | np.ndarray | th.Tensor) -> "Batch":
         views = {name: view[rows] for name, view in self.views.items()}
         host_rows = rows.cpu().numpy() if self.draw and isinstance(rows, th.Tensor) else rows
         draw = self.draw and Draw._make(values[host_rows] for values in self.draw)

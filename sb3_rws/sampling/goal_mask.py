@@ -13,7 +13,6 @@ MOST_GRIPPERS = 2
 #: Nudges add up to something if episodes change a column at least this much, next to the one they change most.
 MIN_CHANGE = 0.5
 N_PAIRS = 50_000
-QUIET_STEPS, QUIET_MOVEMENT = 0.4, 0.004  # released names, which nothing here reads
 
 
 def mask_for(

@@ -38,7 +38,7 @@ class TransitionTable:
     goals together itself. The host then only picks row numbers and runs the goal test, which is the env's NumPy code.
 
     :param reward: The goal test. With None, a goal is reached when it is that very row, and that ends the episode.
-    :param encode: Turns observations into network inputs.
+    :param encode: What makes the networks' inputs. It says how long a history they need.
     :param terminate_at_goal: Whether reaching the goal ends an episode.
     :param gamma: Discounts the rewards of a transition of several steps.
     :param chunk_size: How many actions in a row count as one.
@@ -58,7 +58,7 @@ class TransitionTable:
         chunk_size: int = 1,
         pictures: GoalDataset | None = None,
     ) -> None:
-        self.dataset, self.reward, self.encode = dataset, reward, encode
+        self.dataset, self.reward = dataset, reward
         self.device, self.terminate_at_goal = device, terminate_at_goal or reward is None
         self.gamma, self.chunk_size, self.pictures = gamma, chunk_size, pictures
         self.sampler = GoalSampler(dataset)

@@ -122,8 +122,8 @@ def count_calls(model, _):
     [
         lambda model, _: model._n_updates / 3,
         lambda _, batch: float(batch.rewards.mean()),
-        lambda _, batch: batch.reached.mean(),
-        lambda _, batch: batch.hindsight.rewards.mean(),
+        lambda _, batch: batch.is_reached.numpy().mean(),
+        lambda _, batch: batch.table.batch(batch.draw).rewards.mean(),
         lambda _, batch: batch.actions[batch.is_hindsight[:, 0]].mean(),
         count_calls,
     ],

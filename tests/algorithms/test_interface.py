@@ -130,3 +130,15 @@ def test_data_in_other_units_draws_a_warning(data, factors, message):
     scaled = GoalDataset({field: factors.get(field, 1) * array for field, array in data.arrays.items()}, data.lengths)
     with pytest.warns(UserWarning, match=message):
         small(TD3BC, scaled)
+
+
+def test_a_network_with_a_loss_and_no_update_is_refused(data):
+    class Own(TD3BC):
+        def build_networks(self):
+            return {"value": th.nn.Linear(2, 1)}
+
+        def value_loss(self, batch):
+            return self.auxiliary["value"](batch.actions).mean()
+
+    with pytest.raises(ValueError, match=r"Add Update\('value', self.value_loss\)"):
+        small(Own, data)

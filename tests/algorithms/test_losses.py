@@ -139,7 +139,7 @@ def wgcsl(model, b, batch):
 
 def gofar(model, b, batch):
     """Its discriminator and value function are tested with the weightings."""
-    np.testing.assert_array_equal(batch.goals, model.dataset["desired_goal"][batch.draw.transitions])
+    np.testing.assert_array_equal(batch.desired_goals, model.dataset["desired_goal"][batch.draw.transitions])
     return {"actor": np.mean(array(model.dual.weights(batch, None))[:, 0] * cloning_error(model, b))}
 
 

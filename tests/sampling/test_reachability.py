@@ -5,11 +5,11 @@ import pytest
 import torch as th
 from hypothesis import given
 from hypothesis import strategies as st
-from sb3_rws.sampling.pu_learning import pu_gradient
 
 import by_hand
 from agents import small
 from sb3_rws import TD3BC_RWS, GoalDataset, ReachabilityWeighting
+from sb3_rws.sampling.goals import HINDSIGHT, RANDOM
 from sb3_rws.statistics import area_under_curve
 from sb3_rws.weightings.reachability import PU_COSTS, WeightCollapseWarning, non_negative_pu_loss
 from toys import point_dataset
@@ -20,6 +20,10 @@ def pu_objective(positive, unlabeled, prior, loss):
     cost = {"sigmoid": by_hand.sigmoid, "log": lambda logits: np.log1p(np.exp(logits))}[loss]
     negative_risk = cost(unlabeled).mean() - prior * cost(positive).mean()
     return prior * cost(-positive).mean() + negative_risk if negative_risk >= 0 else -negative_risk
+
+
+def pu_gradient(logits, is_positive, prior, loss):
+    return th.func.grad(non_negative_pu_loss)(logits, is_positive, ~is_positive, prior, PU_COSTS[loss])
 
 
 def slopes(function, point):
@@ -38,7 +42,10 @@ def slopes(function, point):
     ],
 )
 def test_the_pu_gradient_against_values_worked_by_hand(loss, odds, expected):
-    assert pu_gradient(th.tensor(odds).log(), th.eye(2), 0.4, loss).tolist() == pytest.approx(expected, rel=1e-5)
+    found = pu_gradient(th.tensor(odds).log(), th.tensor([True, False]), 0.4, loss)
+    assert found.tolist() == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("loss", ["sigmoid", "log"])
@@ -46,7 +53,7 @@ def test_the_pu_gradient_against_values_worked_by_hand(loss, odds, expected):
 def test_the_pu_gradient_is_that_of_the_non_negative_pu_loss(loss, seed, gap, prior):
     is_positive = np.arange(7) < 3
     logits = np.random.default_rng(seed).normal(np.where(is_positive, gap, -gap))
-    found = pu_gradient(th.tensor(logits), th.tensor(np.array([is_positive / 3, ~is_positive / 4])), prior, loss)
+    found = pu_gradient(th.tensor(logits), th.tensor(is_positive), prior, loss)
     np.testing.assert_allclose(found, slopes(lambda x: pu_objective(x[:3], x[3:], prior, loss), logits), atol=1e-7)
 
 
@@ -79,7 +86,8 @@ def test_weights_normalised_over_the_batch(data, temperature):
 
 def test_weights_normalised_over_goals_for_each_state(data):
     model, _, batch = trained(data, normalizer="state", n_normalizer_goals=3)
-    others = [batch.with_goals(np.roll(batch.unlabeled.goals, shift, axis=0)) for shift in (1, 2, 3)]
+    goals = data["achieved_goal"][batch.draw.random_states]
+    others = [batch.towards(th.tensor(np.roll(goals, shift, axis=0))) for shift in (1, 2, 3)]
     normaliser = np.mean([np.exp(scores_by_hand(model, other)) for other in others], axis=0)
     np.testing.assert_allclose(batch.weights[:, 0], np.exp(scores_by_hand(model, batch)) / normaliser, rtol=1e-4)
 
@@ -95,8 +103,11 @@ def test_the_classifier_steps_down_the_loss_of_hindsight_against_random_goals(da
     def standardised(part, rows):
         return (by_hand.array(model.q_value(part))[rows, 0] - rws.q_mean.item()) / rws.q_std.item()
 
-    positives, unlabeled = batch if share > 0 else batch.hindsight, batch if share < 1 else batch.unlabeled
-    p = standardised(positives, positives.is_hindsight[:, 0].numpy() & ~(positives.reached & skip_reached))
+    def with_goals_of(kind):
+        return batch.table.batch(batch.draw._replace(kinds=np.full(len(batch), kind))).joined(batch.encode)
+
+    positives, unlabeled = batch if share > 0 else with_goals_of(HINDSIGHT), batch if share < 1 else with_goals_of(RANDOM)
+    p = standardised(positives, positives.is_hindsight[:, 0].numpy() & ~(positives.is_reached[:, 0].numpy() & skip_reached))
     u = standardised(unlabeled, ~unlabeled.is_hindsight[:, 0].numpy())
     step = slopes(lambda line: pu_objective(np.polyval(line, p), np.polyval(line, u), 0.5, "sigmoid"), before)
     np.testing.assert_allclose([rws.slope.item(), rws.intercept.item()], before - step, atol=1e-5)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch as th
 
 from agents import small
 from by_hand import array, columns, run
@@ -65,6 +66,8 @@ def test_gofars_discriminator_value_and_weights(data, agent):
     discriminator_loss = np.mean(np.log1p(np.exp(-logit(at_goal))) + np.log1p(np.exp(logit(logged))))
     discriminator_loss += 0.01 * np.mean((np.linalg.norm(slopes, axis=0) - 1) ** 2)
     advantage = logit(logged) + 0.98 * run(dual.value_target, b.s2)[:, 0] - run(dual.value, b.s)[:, 0]
-    value_loss = 0.02 * run(dual.value, array(batch.first_inputs)).mean() + np.mean((advantage + 1) ** 2)
+    starts = th.tensor(data["observation"][(data.starts + np.arange(data.n_episodes))[batch.episodes]])
+    first_inputs = batch.encode({"observation": starts, "achieved_goal": starts, "desired_goal": batch.desired_goals})
+    value_loss = 0.02 * run(dual.value, array(first_inputs)).mean() + np.mean((advantage + 1) ** 2)
     assert loss == pytest.approx(discriminator_loss + value_loss, rel=1e-4)
     np.testing.assert_allclose(array(dual.weights(batch, None))[:, 0], np.maximum(advantage + 1, 0), atol=1e-4)

@@ -30,7 +30,7 @@ setup(
         "numpy>=2,<3",
         "scipy>=1.15",
         "filelock",
-        "h5py",
+        "h5py>=3.11",
         "huggingface_hub>=2",
         "joblib>=1.5",
         "matplotlib",

@@ -13,7 +13,7 @@ from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, re
 from sb3_rws.data import DatasetError, GoalDataset, hub, mix
 from sb3_rws.data.errors import MissingGoalError
 from sb3_rws.data.loading import load_dataset, load_joined, local_paths
-from sb3_rws.data.storage import MINARI_PREFIX, save_dataset
+from sb3_rws.data.saving import MINARI_PREFIX, save_dataset
 from sb3_rws.files import atomic_write
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
 from sb3_rws.tasks.registration import is_ours, make_env

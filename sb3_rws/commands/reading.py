@@ -51,9 +51,7 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the CSV's decimal mark, if the file leaves it open"
     )
-    group.add_argument(
-        "--allow-pickle", action="store_true", help="read a saved HerReplayBuffer; this runs any code in the file"
-    )
+    group.add_argument("--allow-pickle", action="store_true", help="read a pickle of any objects; this runs any code in it")
     group.add_argument("--no-pictures", dest="pictures", action="store_false", help="leave out the cameras beside the state")
     group.add_argument("--picture-size", type=count, metavar="N", help="shrink pictures to at most this side (in fit: 128)")
     group.add_argument("--goal-camera", metavar="NAME", help="the camera whose picture is the goal")

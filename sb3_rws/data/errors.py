@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 DEFAULT_MAX_BYTES = 8 * 2**30
+#: An archive that unpacks to more than this many bytes may do so to at most so many times its own size.
+LARGE_ARCHIVE, MAX_PACKING = 2**28, 200
 
 
 class DatasetError(ValueError):
@@ -68,6 +70,20 @@ def check_size(n_bytes: int, max_bytes: int) -> None:
             f"it declares {n_bytes:,} bytes of data, above the limit of {max_bytes:,}. "
             "If that is right, raise max_bytes (--max-bytes)."
         )
+
+
+def check_packing(n_unpacked: int, n_packed: int) -> None:
+    """Refuse a small archive that would fill the disk or the memory."""
+    if n_unpacked > max(LARGE_ARCHIVE, MAX_PACKING * n_packed):
+        raise DatasetError(
+            f"it unpacks to more than the limit of {MAX_PACKING} times its size. If that is right, unpack it first"
+        )
+
+
+def check_limit(count: int, limit: int, what: str) -> None:
+    """Refuse input with more of something than a fixed limit."""
+    if count > limit:
+        raise DatasetError(f"it has more {what} than the limit of {limit:,}")
 
 
 def optional_module(name: str, extra: str, purpose: str) -> Any:

@@ -1,9 +1,8 @@
 """One function for every place that a dataset can come from."""
 
-import glob
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -13,12 +12,12 @@ from sb3_rws.data.choosing import as_chosen
 from sb3_rws.data.combine import concatenate
 from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError, UnusedOptionError
+from sb3_rws.data.finding import matches_of
 from sb3_rws.data.formats import minari_folder
-from sb3_rws.data.formats.frames import is_frame
 from sb3_rws.data.layouts import with_options
-from sb3_rws.data.names import natural_order
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.storage import MINARI_PREFIX, dataset_from_object, read_dataset, read_files
+from sb3_rws.data.saving import MINARI_PREFIX
+from sb3_rws.data.storage import dataset_from_object, read_dataset, read_files
 from sb3_rws.files import PathLike
 
 DatasetSource = GoalDataset | PathLike
@@ -48,7 +47,7 @@ def load_dataset(source: DatasetSource, **options: Any) -> GoalDataset:
 
     :param source: A file, a folder, a glob, a Minari id, ``hf://<owner>/<name>``, or a built-in name such as
         ``"FetchPush/expert-0.1"``, which is generated on first use and then cached. Or data in memory: a DataFrame,
-        a dict of arrays, or a list of episodes. A list of paths is joined.
+        a dict of arrays, a list of episodes, an SB3 replay buffer or a ``MinariDataset``. A list of paths is joined.
     :param options: See :class:`~sb3_rws.data.options.ReadOptions`.
     :raises DatasetError: If the data cannot be found, read or used.
     """
@@ -61,27 +60,21 @@ def load_dataset(source: DatasetSource, **options: Any) -> GoalDataset:
 def _read(source: Any, read_options: ReadOptions) -> GoalDataset:
     if isinstance(source, GoalDataset):
         return _settled(source, read_options, "a GoalDataset")
-    if isinstance(source, Mapping | list | tuple) or is_frame(source):
-        return GoalDataset.of(dataset_from_object(source, read_options))
     if not isinstance(source, str | os.PathLike):
-        raise DatasetError(
-            "A dataset is a GoalDataset, a path, a name, a DataFrame, a dict of arrays or a list of episodes, "
-            f"not a {type(source).__name__}."
-        )
-    name = os.fspath(source)
-    if name.startswith(hub.PREFIX):
+        return GoalDataset.of(dataset_from_object(source, read_options))
+    if (name := os.fspath(source)).startswith(hub.PREFIX):
         cameras = ["*"] if read_options.pictures else [str(one) for names in read_options.named.values() for one in names]
-        return read_dataset(hub.download(name, cameras), read_options).described(source=name)
-    if paths := local_paths(name):
-        pattern = Path(name).expanduser().absolute()
-        return read_dataset(pattern, read_options) if paths == [pattern] else read_files(paths, str(pattern), read_options)
+        return read_dataset(hub.download(name, cameras), read_options, name)
+    if paths := matches_of(name):
+        is_glob = paths != [Path(name).expanduser()]
+        return read_files(paths, read_options, name) if is_glob else read_dataset(paths[0], read_options, name)
     for catalog in CATALOGS.values():
         if built_in := catalog.find(name):
             return _settled(built_in, read_options, "a built-in dataset")
     if minari_folder.DATASET_ID.fullmatch(dataset_id := name.removeprefix(MINARI_PREFIX)):
         if not (folder := minari_folder.folder_of(dataset_id)).exists():
             raise DatasetError(f"{name}: no such file, nor a Minari dataset in {folder}. Try: minari download {dataset_id}")
-        return read_dataset(folder, read_options).described(source=name)
+        return read_dataset(folder, read_options, name)
     raise DatasetError(f"{name}: no such file. {' '.join(catalog.naming for catalog in CATALOGS.values() if catalog.naming)}")
 
 
@@ -112,13 +105,7 @@ def load_joined(sources: Sequence[PathLike], **options: Any) -> GoalDataset:
 
 def local_paths(name: str) -> list[Path]:
     """The file or folder called ``name``, or else those that it matches as a glob."""
-    path = Path(name).expanduser().absolute()
-    if not name or path.exists():
-        return [path] if name else []
-    matches = glob.glob(os.path.expanduser(name), recursive=True)  # noqa: PTH111, PTH207 (Path.glob takes no absolute pattern)
-    return sorted(
-        (Path(match).absolute() for match in matches if not match.endswith((".csv.json", ".csv.gz.json"))), key=natural_order
-    )
+    return [path.absolute() for path in matches_of(name)]
 
 
 def _settled(dataset: GoalDataset, options: ReadOptions, source: str) -> GoalDataset:

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from sb3_rws.data.errors import check_limit
+
+#: Of dicts, lists, groups and structs.
+MAX_NESTING = 50
+
 
 def flattened(arrays: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
     """Nested dicts, and lists with a dict per step, as arrays named ``outer/inner``."""
     flat: dict[str, Any] = {}
     for key, values in arrays.items():
+        check_limit(f"{prefix}{key}".count("/"), MAX_NESTING, "levels of nesting")
         if _holds_dicts(values):
             keys = dict.fromkeys(inner for step in _dicts_in(values) for inner in step)
             flat |= flattened({inner: _column(values, inner) for inner in keys}, f"{prefix}{key}/")

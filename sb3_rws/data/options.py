@@ -24,7 +24,7 @@ class ReadOptions:
         ``observation``, ``achieved_goal``, ``desired_goal``, ``action``, ``next_observation``, ``next_achieved_goal``,
         ``extra/<key>``, ``episode``, ``step``, ``time`` and ``done``. A table's columns can also be given by number.
     :param decimal: For numbers stored as text, ``"."`` or ``","``, where the file leaves it open.
-    :param allow_pickle: Read a saved ``HerReplayBuffer``. This runs any code in the file.
+    :param allow_pickle: Read a pickle that holds objects other than arrays and replay buffers. This runs any code in it.
     :param max_bytes: Refuse a source that declares more data than this.
     :param episode_ends: The only columns or arrays that may end an episode. With ``[]``, the file is one episode.
     :param pictures: With False, pictures and videos that lie beside the observation are not read.

@@ -10,12 +10,11 @@ import numpy as np
 
 from sb3_rws.data.choosing import as_described
 from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import DatasetError, check_size, diagnosed, listed, naming, warn
+from sb3_rws.data.errors import check_size, diagnosed, listed, naming, warn
 from sb3_rws.data.formats.arrays import NamedArrays
 from sb3_rws.data.joining import in_agreement
-from sb3_rws.data.layouts import episodes_of
+from sb3_rws.data.layouts import episodes_of, with_options
 from sb3_rws.data.mapped import map_of
-from sb3_rws.data.names import natural_order, plain
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import Spool, is_picture
 from sb3_rws.data.rows import Rows
@@ -25,47 +24,17 @@ from sb3_rws.data.store import FINAL_ACTION, EpisodeStore
 Content = NamedArrays | Rows | EpisodeStore
 MAX_OPEN_FILES = 32
 MAX_WARNINGS = 5
-# A text file is more often a note than a log, so it counts only where there is nothing else.
-_SUFFIXES = (
-    (".csv", ".tsv", ".parquet", ".xlsx", ".npz", ".h5", ".hdf5", ".pkl", ".pickle", ".rws", ".zip", ".mcap", ".bag", ".db3"),
-    (".txt", ".dat"),
-)
 
 
-def data_files(folder: Path) -> list[Path]:
-    """The files in or below ``folder`` that hold data, in the order of their numbers."""
-    visible = [
-        path
-        for path in sorted(folder.rglob("*"), key=natural_order)
-        if path.is_file() and not any(part.startswith((".", "~$", "__MACOSX")) for part in path.relative_to(folder).parts)
-    ]
-    for suffixes in _SUFFIXES:
-        files = [path for path in visible if _suffix(path) in suffixes]
-        if len(kinds := sorted(set(map(_suffix, files)))) > 1:
-            raise DatasetError(
-                f"it holds {listed(kinds)} files, which may be the same data twice. Pick with a glob: *{kinds[0]}"
-            )
-        if files:
-            return files
-    if len(visible) == 1:
-        return visible
-    raise DatasetError("it holds no data: no log or array file, nor Minari's data/metadata.json or LeRobot's meta/info.json")
-
-
-def join_parts(readers: Mapping[str, Callable[[ReadOptions], Content]], options: ReadOptions) -> EpisodeStore:
+def join_parts(readers: Mapping[str, Callable[[ReadOptions], EpisodeStore]], options: ReadOptions) -> EpisodeStore:
     """The episodes of every part, in order. No episode spans two parts, and the size limit is on them all."""
     options = replace(options, is_part=True)
-    first_names: dict[str, list[str]] = {}
     stores: dict[str, EpisodeStore] = {}
     remarks: dict[str, str] = {}
     n_bytes, spool = 0, Spool()
     for label, read in readers.items():
         with naming(label), diagnosed(), _noted(remarks, label):
-            content = read(options)
-            if isinstance(content, Rows) and options.names:
-                first_names = first_names or content.names
-                content = _with_columns(content, first_names)
-            store = as_described(episodes_in(content, options), options)
+            store = as_described(read(options), options)
         holds_pictures = any(is_picture(array) and map_of(array) is None for array in store.arrays.values())
         stores[label] = store if len(stores) < MAX_OPEN_FILES and not holds_pictures else _out_of_its_file(store, spool)
         check_size(
@@ -99,7 +68,11 @@ def episodes_in(content: Content, options: ReadOptions) -> EpisodeStore:
     if isinstance(content, NamedArrays):
         return episodes_of(content, options)
     options.split_among({})
-    return content.to_episodes(options) if isinstance(content, Rows) else content
+    return (
+        content.to_episodes(options)
+        if isinstance(content, Rows)
+        else with_options(content, options, "an .rws file or a saved buffer")
+    )
 
 
 def _out_of_its_file(store: EpisodeStore, spool: Spool) -> EpisodeStore:
@@ -110,10 +83,6 @@ def _out_of_its_file(store: EpisodeStore, spool: Spool) -> EpisodeStore:
     return copy
 
 
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
 @contextmanager
 def _noted(remarks: dict[str, str], label: str) -> Iterator[None]:
     """Collects warnings, since a thousand files may each have the same one."""
@@ -122,23 +91,6 @@ def _noted(remarks: dict[str, str], label: str) -> Iterator[None]:
         yield
     for warning in caught:
         remarks.setdefault(str(warning.message), label)
-
-
-def _with_columns(rows: Rows, wanted: Mapping[str, list[str]]) -> Rows:
-    """Put a table's columns in the order that the first table has them in."""
-    for field in rows.names.keys() & wanted.keys():
-        own, first = list(map(plain, rows.names[field])), list(map(plain, wanted[field]))
-        if sorted(own) != sorted(first) and not all(name[-1:].isdigit() for name in own + first):
-            raise DatasetError(
-                f"'{field}' has the columns {listed(rows.names[field])}, but {listed(wanted[field])} in the first file. "
-                "If they are the same in the same order, pass names=False (--no-names)"
-            )
-        if own != first and sorted(own) == sorted(first):
-            order = [index for name in dict.fromkeys(first) for index, found in enumerate(own) if found == name]
-            arrays, key = (rows.fields, field) if field in rows.fields else (rows.following, field.removeprefix("next_"))
-            arrays[key], rows.names[field] = arrays[key][:, order], wanted[field]
-            rows.description = rows.description.picking(field, field, order)
-    return rows
 
 
 def split_files(paths: list[Path], options: ReadOptions) -> tuple[list[Path], ReadOptions]:

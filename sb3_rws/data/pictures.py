@@ -11,12 +11,14 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.acting.frames import depth_picture, factor_for, shrunk
-from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.errors import DatasetError, check_limit
 from sb3_rws.data.mapped import release, rows_of, slices_of
 
 MAX_BYTES_IN_MEMORY = 2**24
 SPOOL_BYTES = 2**28
 THUMBNAIL_VALUES = 64
+MAX_PIXELS = 2**26
+IMAGE_FORMATS = ["JPEG", "PNG", "TIFF", "WEBP", "BMP"]
 
 
 def is_picture(array: Any) -> bool:
@@ -50,6 +52,7 @@ def space_of(array: np.ndarray) -> spaces.Box:
 def roomy_array(shape: Sequence[int], dtype: Any = np.uint8) -> np.ndarray:
     """An array to fill. A large one lies in a temporary file, which goes when the array does."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    check_limit(math.prod(shape[1:]) // 4, MAX_PIXELS, "pixels in a picture")
     if n_bytes <= MAX_BYTES_IN_MEMORY:
         return np.empty(shape, dtype)
     if n_bytes > shutil.disk_usage(folder := tempfile.gettempdir()).free:
@@ -61,18 +64,21 @@ def roomy_array(shape: Sequence[int], dtype: Any = np.uint8) -> np.ndarray:
         return np.memmap(file, dtype, "w+", shape=tuple(shape))
 
 
-def decoded(file: Any) -> np.ndarray:
+def decoded(file: Any, keeps_grey: bool = False) -> np.ndarray:
     """Return the picture in an image file or its bytes: RGB, or a :func:`depth_picture`, in mm if the file has floats."""
     from PIL import Image
 
-    with Image.open(
-        io.BytesIO(file) if isinstance(file, bytes) else file, formats=["JPEG", "PNG", "TIFF", "WEBP", "BMP"]
-    ) as image:
-        if image.mode[0] not in "IF":
-            return np.asarray(image.convert("RGB"))
-        return depth_picture(
-            np.nan_to_num(np.asarray(image) * (1000.0 if image.mode == "F" else 1)).round().clip(0, 2**16 - 1)
-        )
+    with Image.open(io.BytesIO(file) if isinstance(file, bytes) else file, formats=IMAGE_FORMATS) as image:
+        check_limit(image.width * image.height, MAX_PIXELS, "pixels in a picture")
+        if image.mode[0] in "IF":
+            return as_depth(np.asarray(image))
+        return np.asarray(image)[..., None] if keeps_grey and image.mode == "L" else np.asarray(image.convert("RGB"))
+
+
+def as_depth(depths: np.ndarray) -> np.ndarray:
+    """Return a :func:`depth_picture` in millimetres. Floats are metres, and a depth that is unknown or too far is 0."""
+    millimetres = np.rint(depths * 1000.0) if depths.dtype.kind == "f" else depths
+    return depth_picture(np.where((millimetres >= 0) & (millimetres < 2**16), millimetres, 0))
 
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -6,7 +6,7 @@ from stable_baselines3 import SAC, HerReplayBuffer
 from stable_baselines3.common.env_util import make_vec_env
 
 from sb3_rws import DatasetError, load_dataset
-from sb3_rws.data.storage import save_dataset
+from sb3_rws.data.saving import save_dataset
 from toys import POINT, STEP, Point, assert_holds
 
 
@@ -14,10 +14,8 @@ def test_a_her_buffer_that_wrapped_around_on_several_envs(tmp_path):
     env = make_vec_env(POINT, 2, seed=0, env_kwargs={"low": 0.0, "high": 4.0})
     model = SAC("MultiInputPolicy", env, replay_buffer_class=HerReplayBuffer, buffer_size=100, learning_starts=1000)
     model.learn(2 * 87).save_replay_buffer(tmp_path / "her.pkl")
-    with pytest.raises(DatasetError, match="allow_pickle=True"):
-        load_dataset(tmp_path / "her.pkl")
-
-    dataset = load_dataset(tmp_path / "her.pkl", allow_pickle=True)
+    dataset = load_dataset(tmp_path / "her.pkl")
+    assert dataset.fingerprint == load_dataset(model.replay_buffer).fingerprint
     # Each env has room for 50 of its 87 steps: two whole episodes of 20, and 7 steps of the fifth.
     assert dataset.lengths.tolist() == [20, 20, 7] * 2
     for episode in dataset.episodes():

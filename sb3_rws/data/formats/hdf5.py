@@ -8,13 +8,10 @@ import h5py
 import numpy as np
 
 from sb3_rws.data.array_names import METADATA, NAMES
-from sb3_rws.data.errors import DatasetError
-from sb3_rws.data.formats.arrays import (
-    NamedArrays,
-    Stored,
-    flat_arrays,
-)
+from sb3_rws.data.errors import DatasetError, check_limit
+from sb3_rws.data.formats.arrays import NamedArrays, Stored, flat_arrays
 from sb3_rws.data.names import marker_kind, natural_order
+from sb3_rws.data.nesting import MAX_NESTING
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import decoded, is_picture, roomy_array
 from sb3_rws.data.store import EpisodeStore
@@ -31,24 +28,41 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
 
 def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     """The file must stay open until the arrays are read."""
-    root, names = h5py.File(file, "r"), list[str]()
-    root.visit(names.append)  # follows no links to other files
-    tables = {name: table for name in names if isinstance(table := root[name], h5py.Dataset)}
+    tables = tables_in(h5py.File(file, "r"))
     groups = _d3rlpy_episodes(tables) or _episode_groups(tables, options)
     if not groups and {"action", "observations/qpos"} <= tables.keys() and not any(map(marker_kind, tables)):
         groups = {"the episode": tables}  # ALOHA
     if not groups:
-        return NamedArrays({name: _stored(name, table) for name, table in tables.items()})
+        return NamedArrays({name: stored(name, table) for name, table in tables.items()})
     masks = {name.removeprefix("mask/"): table for name, table in tables.items() if name.startswith("mask/")}
     splits = {
-        name: [f"data/{demo}" for demo in _stored(name, table).read().astype(str)] if name == options.episodes else []
+        name: [f"data/{demo}" for demo in stored(name, table).read().astype(str)] if name == options.episodes else []
         for name, table in masks.items()
     }
-    arrays = ((label, {name: _stored(name, table) for name, table in group.items()}) for label, group in groups.items())
+    arrays = ((label, {name: stored(name, table) for name, table in group.items()}) for label, group in groups.items())
     return NamedArrays(groups=arrays, splits=splits)
 
 
-def _stored(name: str, table: h5py.Dataset) -> Stored:
+def tables_in(root: h5py.Group) -> Tables:
+    """Return the arrays in and below a group. A link to another file is refused, as that could be any file."""
+    tables = {}
+
+    def visit(name: str, link: object) -> str | None:
+        if isinstance(link, h5py.ExternalLink) or name.count("/") > MAX_NESTING:
+            return name
+        if isinstance(link, h5py.HardLink) and isinstance(table := root[name], h5py.Dataset):
+            tables[name] = table
+        return None
+
+    if refused := root.visititems_links(visit):
+        check_limit(refused.count("/"), MAX_NESTING, "levels of nesting")
+        raise DatasetError(f"'{refused}' is a link to another file, which is not followed. Name that file instead")
+    return tables
+
+
+def stored(name: str, table: h5py.Dataset) -> Stored:
+    """Return an array that is read when it is asked for. Rows that are image files are then decoded."""
+
     def read() -> np.ndarray:
         if table.external or table.is_virtual:
             raise DatasetError(f"'{name}' is stored in another file, which is not followed")
@@ -73,7 +87,7 @@ def _decoded(name: str, table: h5py.Dataset) -> np.ndarray:
     pictures, order = np.empty(0), -1 if table.file.attrs.get("compress") else 1
     for row in range(len(table)):
         try:
-            picture = decoded(_file_in(table, row))
+            picture = decoded(_file_in(table, row), keeps_grey=True)
         except OSError as error:
             raise DatasetError(f"'{name}' has a damaged picture at step {row} ({error})") from error
         pictures = pictures if row else roomy_array((len(table), *picture.shape))
@@ -118,6 +132,6 @@ def _d3rlpy_episodes(tables: Tables) -> dict[str, Tables]:
     for name, table in tables.items():
         if match := re.fullmatch(r"([a-z_]+?)_(\d+)(?:_(\d+))?", name):
             groups.setdefault(int(match[2]), {})[f"{match[1]}/{int(match[3]):03}" if match[3] else match[1]] = table
-    if len(groups) != (n_episodes := int(tables["num_episodes"][()])):
+    if len(groups) != (n_episodes := int(stored("num_episodes", tables["num_episodes"]).read())):
         raise DatasetError(f"'num_episodes' is {n_episodes}, but it holds the arrays of {len(groups)}")
     return {f"episode {index}": groups[index] for index in sorted(groups)}

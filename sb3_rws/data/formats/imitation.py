@@ -29,11 +29,6 @@ def of_archive(arrays: Mapping[str, Any]) -> NamedArrays:
     return NamedArrays(groups=[(f"episode {index}", {"obs": obs, "acts": acts}) for index, (obs, acts) in enumerate(parts)])
 
 
-def is_folder(folder: Path) -> bool:
-    """Return whether Hugging Face's ``datasets`` has saved this folder."""
-    return (folder / "state.json").is_file() and any(folder.glob("*.arrow"))
-
-
 def read_folder(folder: Path, options: ReadOptions) -> NamedArrays:
     """Each row of the tables is an episode."""
     arrow, files = optional_module("pyarrow.ipc", "tables", "An Arrow file"), sorted(folder.glob("*.arrow"))

@@ -1,28 +1,26 @@
-"""Minari datasets, read and written through the ``minari`` package."""
+"""Minari datasets. The env that one names is never made, since that would import and run whatever the file says."""
 
+import json
 import os
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import h5py
 import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from sb3_rws.data.array_names import METADATA
 from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import DatasetError, check_size, optional_module
-from sb3_rws.data.formats.arrays import (
-    NamedArrays,
-    decode_description,
-    decode_metadata,
-    encode_metadata,
-)
+from sb3_rws.data.errors import DatasetError, optional_module
+from sb3_rws.data.formats import hdf5
+from sb3_rws.data.formats.arrays import NamedArrays, decode_description, decode_metadata, encode_metadata
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture, space_of
 from sb3_rws.data.store import EpisodeStore
@@ -34,43 +32,40 @@ def _minari() -> Any:
     return optional_module("minari", "minari", "A Minari dataset")
 
 
-def is_dataset(folder: Path) -> bool:
-    """Whether ``folder``, or its ``data`` folder, has Minari's metadata."""
-    if (folder / "data" / "metadata.json").is_file():
-        return True
-    return (folder / "metadata.json").is_file() and b'"total_steps"' in (folder / "metadata.json").read_bytes()
-
-
 def folder_of(dataset_id: str) -> Path:
     """Where Minari keeps the dataset of this id."""
     return Path(os.environ.get("MINARI_DATASETS_PATH") or Path.home() / ".minari" / "datasets", dataset_id)
 
 
-def read_arrays(folder: Path, options: ReadOptions) -> NamedArrays:
-    data = next((place for place in (folder / "data", folder) if (place / "metadata.json").is_file()), None)
-    if data is None:
-        raise DatasetError("it is a folder, but not a Minari dataset: it has no data/metadata.json")
-    source = _minari().MinariDataset(data)
-    if not isinstance(source.action_space, spaces.Box | spaces.Discrete):
-        raise DatasetError(f"the actions are {source.action_space}; only Box and Discrete actions are supported")
-    row_size = _vector_bytes(source.observation_space) + _vector_bytes(source.action_space)
-    check_size(int(source.total_steps) * row_size, options.max_bytes)
-
-    def episodes() -> Iterator[Labelled]:
-        for episode in source.iterate_episodes():
-            yield f"episode {episode.id}", {"observations": episode.observations, "actions": episode.actions}
-
-    stored = source.storage.metadata.get(METADATA)
-    metadata = decode_metadata(stored) if stored else {"env": source.env_spec.id} if source.env_spec else {}
+def read_arrays(data: Path, options: ReadOptions, numbers: Iterable[int] | None = None) -> NamedArrays:
+    """Return the episodes in a dataset's ``data`` folder, or those with these ids."""
     options.refuse("episode_ends", source="a Minari dataset")
-    return NamedArrays(groups=episodes(), metadata=metadata, description=decode_description(stored) if stored else None)
+    about = json.loads((data / "metadata.json").read_bytes())
+    if (kind := json.loads(about.get("action_space", "{}")).get("type", "Box")) not in ("Box", "Discrete"):
+        raise DatasetError(f"the actions are {kind}; only Box and Discrete actions are supported")
+    read = _hdf5_episodes if about.get("data_format", "hdf5") == "hdf5" else _arrow_episodes
+    groups = read(data, about, range(about["total_episodes"]) if numbers is None else numbers, options)
+    if stored := about.get(METADATA):
+        return NamedArrays(groups=groups, metadata=decode_metadata(stored), description=decode_description(stored))
+    return NamedArrays(groups=groups, metadata={"env": json.loads(about["env_spec"])["id"]} if about.get("env_spec") else {})
 
 
-def _vector_bytes(space: spaces.Space[Any]) -> int:
-    """Pictures go to disk, and do not count."""
-    if isinstance(space, spaces.Dict):
-        return sum(map(_vector_bytes, space.values()))
-    return 0 if space.dtype == np.uint8 and len(space.shape or ()) == 3 else 4 * spaces.flatdim(space)
+def _hdf5_episodes(data: Path, _: Any, numbers: Iterable[int], options: ReadOptions) -> Iterator[Labelled]:
+    groups: dict[str, dict[str, Any]] = {}
+    for name, table in hdf5.tables_in(h5py.File(data / "main_data.hdf5", "r")).items():
+        if match := re.fullmatch(r"episode_(\d+)/((?:observations|actions)(?:/.+)?)", name):
+            groups.setdefault(match[1], {})[match[2]] = hdf5.stored(name, table)
+    return ((f"episode {number}", groups[str(number)]) for number in numbers)
+
+
+def _arrow_episodes(data: Path, about: Any, numbers: Iterable[int], options: ReadOptions) -> Iterator[Labelled]:
+    if not (options.allow_pickle or {"observation_space", "action_space"} <= about.keys()):
+        raise DatasetError(
+            "it does not state its spaces, so Minari would make the env that it names, which runs code. "
+            "If you trust it, pass allow_pickle=True (--allow-pickle)"
+        )
+    for episode in _minari().dataset.minari_storage.MinariStorage.read(data).get_episodes(numbers):
+        yield f"episode {episode['id']}", {name: episode[name] for name in ("observations", "actions")}
 
 
 def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any, Any] | None) -> None:

@@ -9,13 +9,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from sb3_rws.data.array_names import may_be_read
-from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.errors import DatasetError, check_packing, check_size
 from sb3_rws.data.formats import imitation
-from sb3_rws.data.formats.arrays import (
-    NamedArrays,
-    Stored,
-    flat_arrays,
-)
+from sb3_rws.data.formats.arrays import NamedArrays, Stored, flat_arrays
 from sb3_rws.data.formats.safe_pickle import safe_load
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import roomy_array
@@ -32,7 +28,7 @@ def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     members = {
         member.filename.removesuffix(".npy"): member for member in archive.infolist() if member.filename.endswith(".npy")
     }
-    arrays = {name: _stored(archive, member, options.max_bytes) for name, member in members.items()}
+    arrays = {name: _stored(archive, member, options) for name, member in members.items()}
     for name in [name for name, array in arrays.items() if array.dtype.hasobject and may_be_read(name, options.named)]:
         arrays[name] = arrays[name].read()  # only its content tells what it is, and it may hold dicts
     if imitation.is_archive(arrays):
@@ -56,13 +52,13 @@ def _header(file: IO[bytes]) -> _Header:
     return _Header(*(np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0)(file))
 
 
-def _stored(archive: zipfile.ZipFile, member: zipfile.ZipInfo, max_bytes: int) -> Any:
+def _stored(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOptions) -> Any:
     with archive.open(member) as file:
         header = _header(file)
-    return Stored(header.shape, header.dtype, partial(_read_member, archive, member, max_bytes))
+    return Stored(header.shape, header.dtype, partial(_read_member, archive, member, options))
 
 
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, max_bytes: int) -> Any:
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOptions) -> Any:
     with archive.open(member) as file:
         header = _header(file)
         if header.holds_pictures:
@@ -70,10 +66,11 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, max_bytes: i
             for row in pictures:
                 row[:] = _exactly(file, row.size).reshape(row.shape)
             return pictures
-        check_size(math.prod(header.shape) * header.dtype.itemsize, max_bytes)
+        check_size(math.prod(header.shape) * header.dtype.itemsize, options.max_bytes)
         if header.dtype.hasobject:  # uneven episodes, which NumPy pickles
-            check_size(member.file_size, max_bytes)
-            return safe_load(io.BytesIO(file.read()), max_bytes)
+            check_size(member.file_size, options.max_bytes)
+            check_packing(member.file_size, member.compress_size)
+            return safe_load(io.BytesIO(file.read()), options.max_bytes, options.allow_pickle)
         file.seek(0)
         return np.lib.format.read_array(file, allow_pickle=False)
 

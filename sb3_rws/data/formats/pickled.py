@@ -1,17 +1,13 @@
-"""Pickles: the WGCSL dict, a list of episode dicts, or (on request) a saved ``HerReplayBuffer``."""
+"""Pickles and objects in memory: the WGCSL dict, a list of episode dicts, or a replay buffer."""
 
 import pickle
 from collections.abc import Mapping
 from typing import IO, Any
 
 from sb3_rws.data.errors import DatasetError
-from sb3_rws.data.formats import frames
-from sb3_rws.data.formats.arrays import (
-    NamedArrays,
-    episodic_arrays,
-)
-from sb3_rws.data.formats.her_buffer import dataset_from_her_buffer
-from sb3_rws.data.formats.safe_pickle import ForeignObjectError, safe_load
+from sb3_rws.data.formats import frames, sb3_buffers
+from sb3_rws.data.formats.arrays import NamedArrays, episodic_arrays
+from sb3_rws.data.formats.safe_pickle import safe_load
 from sb3_rws.data.names import marker_kind
 from sb3_rws.data.nesting import depth, flattened
 from sb3_rws.data.options import ReadOptions
@@ -24,31 +20,20 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
 
 
 def read_content(file: IO[bytes], options: ReadOptions) -> EpisodeStore | Rows | NamedArrays:
-    try:
-        content = safe_load(file, options.max_bytes)
-    except ForeignObjectError as error:
-        if not options.allow_pickle:
-            raise DatasetError(
-                f"{error}. If you trust the file, such as a HerReplayBuffer you saved, "
-                "pass allow_pickle=True (--allow-pickle), which runs any code in it."
-            ) from None
-        file.seek(0)
-        content = pickle.load(file)
-    if isinstance(getattr(content, "dataset", None), EpisodeStore):  # a saved RWSReplayBuffer
-        return content.dataset
-    return dataset_from_her_buffer(content) if hasattr(content, "ep_length") else content_of(content, options)
+    return content_of(safe_load(file, options.max_bytes, options.allow_pickle, sb3_buffers.is_buffer), options)
 
 
-def content_of(content: Any, options: ReadOptions) -> Rows | NamedArrays:
-    """Take in a DataFrame, a dict of arrays, or a list with a dict for each episode or for each step."""
+def content_of(content: Any, options: ReadOptions) -> EpisodeStore | Rows | NamedArrays:
+    """Take in a DataFrame, a dict of arrays, a replay buffer, or a list with a dict for each episode or for each step."""
+    if sb3_buffers.is_buffer(content):
+        return sb3_buffers.read_buffer(content)
     if frames.is_frame(content):
         return frames.rows_of_frame(content, options)
     if isinstance(content, Mapping):
         return NamedArrays(content)
     if not isinstance(content, list | tuple):
-        raise DatasetError(
-            f"it holds a {type(content).__name__}, not a dict of arrays, a list of episodes or a HerReplayBuffer"
-        )
+        kinds = "a path, a name, a DataFrame, a dict of arrays, a list of episodes, a replay buffer or a MinariDataset"
+        raise DatasetError(f"a dataset is {kinds}, not a {type(content).__name__}")
     if content and all(map(_is_one_step, content)):
         return NamedArrays({key: [step.get(key) for step in content] for key in content[0]})
     episodes = ({"obs": one.obs, "acts": one.acts} if hasattr(one, "acts") else one for one in content)  # imitation's

@@ -22,11 +22,6 @@ _SKIPPED = re.compile(r"header|layout|time_from_start|stamp|.*covariance|[A-Z_]+
 _CHANNELS = {"rgb8": [0, 1, 2], "bgr8": [2, 1, 0], "rgba8": [0, 1, 2], "bgra8": [2, 1, 0], "mono8": [0], "8UC1": [0]}
 
 
-def is_bag(folder: Path) -> bool:
-    """Return whether a folder is a ROS 2 bag."""
-    return (folder / "metadata.yaml").is_file() and b"rosbag2_bagfile" in (folder / "metadata.yaml").read_bytes()
-
-
 def read_rows(path: Path, options: ReadOptions) -> Rows:
     """Return the topics at the rate of the slowest observation, by the times at which the bag received them."""
     options.refuse("decimal", source="a ROS bag")

@@ -2,7 +2,8 @@
 Unpickles arrays, lists and dicts without running anything that the file names.
 
 Even NumPy's own constructors are kept from the file, since a crafted object array makes them read arbitrary
-memory. The unpickler builds inert stand-ins, and arrays are then made from their bytes.
+memory. The unpickler builds inert stand-ins, and arrays are then made from their bytes. An object of any other class
+becomes a :class:`Record` of its attributes.
 """
 
 import math
@@ -14,13 +15,37 @@ from typing import IO, Any, ClassVar
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.errors import DatasetError, check_limit, check_size
+from sb3_rws.data.nesting import MAX_NESTING
 
 NUMPY_PACKAGES = ("numpy.core.", "numpy._core.")
 
 
-class ForeignObjectError(DatasetError):
-    """The pickle holds an object that only running its code could build."""
+class Record:
+    """What a pickle says of an object whose class is never imported. An attribute is built when it is first read."""
+
+    def __init__(self, max_bytes: int, arguments: tuple[Any, ...] = ()) -> None:
+        self._max_bytes, self._arguments, self._state = max_bytes, arguments, dict[str, Any]()
+
+    def __call__(self, *arguments: Any) -> "Record":
+        return Record(self._max_bytes, arguments)
+
+    def __setstate__(self, state: Any) -> None:
+        self._state = state if isinstance(state, dict) else {}
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in self._state:
+            raise AttributeError(name)
+        return vars(self).setdefault(name, _built(self._state[name], self._max_bytes))
+
+    def _ignore(self, *_: Any) -> None:
+        """The items of a subclass of dict or list are not kept."""
+
+    __setitem__ = extend = append = _ignore
+
+    def arguments(self) -> list[Any]:
+        """Return what the class would have been called with."""
+        return _built(self._arguments, self._max_bytes)
 
 
 class _Dtype:
@@ -43,7 +68,8 @@ class _Array:
         self.shape, self.dtype, is_fortran, self.content = state[-4:]
         self.order = "F" if is_fortran else "C"
 
-    def build(self) -> Any:
+    def build(self, max_bytes: int) -> Any:
+        check_size(math.prod(max(size, 1) for size in self.shape), max_bytes)  # even with an axis of 0, rows take time
         if isinstance(self.content, list):  # an object array, which is how NumPy holds uneven episodes
             positions = np.arange(len(self.content)).reshape(self.shape)
             return _nested(self.content, positions)
@@ -82,7 +108,7 @@ class _Unpickler(pickle._Unpickler):  # the C unpickler allocates whatever size 
         self.file, self.max_bytes, self.file_size = file, max_bytes, file.seek(0, os.SEEK_END)
         file.seek(start)
         check_size(self.file_size, max_bytes)
-        self._file_read = self._bounded_read
+        self._file_read, self.classes = self._bounded_read, list[str]()
 
     def _bounded_read(self, size: int) -> bytes:
         check_size(size, self.max_bytes)
@@ -96,35 +122,62 @@ class _Unpickler(pickle._Unpickler):  # the C unpickler allocates whatever size 
         self.append(self.read(size))
 
     dispatch[pickle.BYTEARRAY8[0]] = _load_bytearray
+    dispatch[pickle.NEWOBJ[0]] = dispatch[pickle.REDUCE[0]]
 
     def find_class(self, module: str, name: str) -> Callable[..., Any]:
         key = f"{module}.{name}"
         for package in NUMPY_PACKAGES:
             key = key.removeprefix(package)
         if key not in _STAND_INS:
-            raise ForeignObjectError(f"the pickle holds a {module}.{name}, and only arrays, lists and dicts are safe to read")
+            self.classes.append(f"{module}.{name}")
+            return Record(self.max_bytes)
         # A fresh function, so that the file cannot set attributes on anything that outlives it.
         return lambda *arguments: _STAND_INS[key](*arguments)
 
 
-def safe_load(file: IO[bytes], max_bytes: int) -> Any:
-    """The pickled value, with tuples and object arrays as lists."""
+def safe_load(file: IO[bytes], max_bytes: int, allow_pickle: bool, may_be_record: Callable[[Any], bool] | None = None) -> Any:
+    """
+    Return the pickled value, with tuples and object arrays as lists.
+
+    :param allow_pickle: Unpickle a value that holds other objects, which runs code. Otherwise it is refused.
+    :param may_be_record: Says whether such a value is of use as a :class:`Record`.
+    """
+    start, unpickler = file.tell(), _Unpickler(file, max_bytes)
+    try:
+        content = unpickler.load()
+    except (TypeError, AttributeError, pickle.UnpicklingError):
+        if not unpickler.classes:
+            raise
+        content = None  # it needs more of some class than a record offers
+    if not unpickler.classes or (may_be_record and may_be_record(content)):
+        return _built(content, max_bytes)
+    if not allow_pickle:
+        raise DatasetError(
+            f"the pickle holds a {unpickler.classes[0]:.200}, and only arrays, lists and dicts are safe to read. "
+            "If you trust the file, pass allow_pickle=True (--allow-pickle), which runs any code in it."
+        )
+    file.seek(start)
+    return pickle.load(file)
+
+
+def _built(root: Any, max_bytes: int) -> Any:
     seen: dict[int, tuple[Any, Any, int]] = {}
 
-    def build(node: Any) -> tuple[Any, int]:
+    def build(node: Any, level: int) -> tuple[Any, int]:
         """The value and its size. A pickle can name one object many times, so each is built once but counted always."""
         if not isinstance(node, _Array | list | tuple | dict):
             return node, 8
         if id(node) not in seen:
+            check_limit(level, MAX_NESTING, "levels of nesting")
             if isinstance(node, _Array):
-                value = node.build()
-                value, size = (value, 4 * math.prod(value.shape)) if isinstance(value, np.ndarray) else build(value)
+                value = node.build(max_bytes)
+                value, size = (value, 4 * value.size) if isinstance(value, np.ndarray) else build(value, level + 1)
             else:
-                children = [build(child) for child in (node.values() if isinstance(node, dict) else node)]
+                children = [build(child, level + 1) for child in (node.values() if isinstance(node, dict) else node)]
                 value, size = [child for child, _ in children], 8 + sum(size for _, size in children)
                 value = dict(zip(node, value, strict=True)) if isinstance(node, dict) else value
             check_size(size, max_bytes)
             seen[id(node)] = (node, value, size)  # holding the node keeps its id from being reused
         return seen[id(node)][1:]
 
-    return build(_Unpickler(file, max_bytes).load())[0]
+    return build(root, 0)[0]

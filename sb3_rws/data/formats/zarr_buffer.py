@@ -1,6 +1,7 @@
 """The replay buffers of Diffusion Policy and UMI: a Zarr folder or zip, with ``data/`` and ``meta/episode_ends``."""
 
 import json
+import math
 import re
 import zipfile
 from collections.abc import Callable
@@ -11,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from sb3_rws.data.array_names import NAMES
-from sb3_rws.data.errors import DatasetError, listed, optional_module, warn
+from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
 from sb3_rws.data.formats.arrays import NamedArrays, Stored
 from sb3_rws.data.mapped import release
 from sb3_rws.data.names import is_bookkeeping
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import roomy_array
 
-_HEADER = re.compile(r"(?P<root>(?:[^/]+/)?)(?P<name>(?:data|meta)/.+)/(?:\.zarray|zarr\.json)")
 _UMI_POSE = re.compile(r"robot(\d+)_(eef_pos|eef_rot_axis_angle|gripper_width)")
 #: A file names its own codecs, and some, such as pickle, run code.
 _SAFE_CODECS = re.compile(
@@ -26,33 +26,24 @@ _SAFE_CODECS = re.compile(
     r"|sharding_indexed|imagecodecs_(jpegxl|jpeg2k|jpeg|png))"
 )
 BYTES_AT_ONCE = 2**25
+MAX_HEADER_BYTES = 2**20
 
 
-def is_buffer(names: list[str]) -> bool:
-    """Return whether the files of a folder or a zip are a Zarr store."""
-    return any(name.count("/") <= 1 and name.rpartition("/")[2] in (".zgroup", "zarr.json") for name in names)
+def read_arrays(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
+    """
+    The observation is ``state`` or ``obs``, or else every vector beside the action. Pictures must be asked for.
 
-
-def read_arrays(path: Path, options: ReadOptions) -> NamedArrays:
-    """The observation is ``state`` or ``obs``, or else every vector beside the action. Pictures must be asked for."""
+    :param root: The store's folder inside a zip, with its last slash.
+    """
     zarr = optional_module("zarr", "zarr", "A Zarr store")
-    if path.is_dir():
-        files = [
-            file
-            for group in ("data", "meta")
-            for header in (".zarray", "zarr.json")
-            for file in path.glob(f"{group}/*/{header}")
-        ]
-        headers, store = {file.relative_to(path).as_posix(): file.read_bytes() for file in files}, str(path)
-    else:
-        with zipfile.ZipFile(path) as archive:
-            headers = {name: archive.open(name).read(2**20) for name in archive.namelist() if _HEADER.fullmatch(name)}
-        store = zarr.storage.ZipStore(str(path), mode="r")
+    top: Any = path if path.is_dir() else zipfile.Path(path, root)
+    store = path if path.is_dir() else zarr.storage.ZipStore(str(path), mode="r")
     arrays = {}
-    for match, header in ((_HEADER.fullmatch(name), json.loads(text)) for name, text in sorted(headers.items())):
-        if match and "shape" in header:
-            opened = partial(zarr.open_array, store, path=match["root"] + match["name"], mode="r")
-            arrays[match["name"]] = _stored(match["name"], header, opened)
+    for group in [group for group in ("data", "meta") if (top / group).is_dir()]:
+        for folder in sorted((top / group).iterdir(), key=lambda folder: folder.name):
+            name, files = f"{group}/{folder.name}", [folder / ".zarray", folder / "zarr.json"]
+            if (headers := [_header(file) for file in files if file.is_file()]) and "shape" in headers[-1]:
+                arrays[name] = _stored(name, headers, partial(zarr.open_array, store, path=root + name, mode="r"), options)
     if "meta/episode_ends" not in arrays:
         raise DatasetError(f"it is a Zarr store with no meta/episode_ends, but {listed(arrays) or 'no arrays under data/'}")
     data = {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}
@@ -84,19 +75,28 @@ def _ahead(array: Stored) -> np.ndarray:
     return np.roll(array.read(), -1, axis=0)  # an episode's last action is never used
 
 
-def _stored(name: str, header: dict[str, Any], opened: Callable[[], Any]) -> Stored:
+def _header(file: Any) -> dict[str, Any]:
+    with file.open("rb") as content:
+        check_limit(len(text := content.read(MAX_HEADER_BYTES + 1)), MAX_HEADER_BYTES, "bytes in an array's header")
+    return json.loads(text)
+
+
+def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any], options: ReadOptions) -> Stored:
+    """An array can have a header for each version of Zarr, and which one counts depends on the library's."""
+    header = headers[-1]
     shape, kind = tuple(header["shape"]), header.get("dtype") or header.get("data_type")
     is_number = isinstance(kind, str) and re.fullmatch(r"[<>|]?[biuf]\d+|bool|u?int\d+|float\d+", kind)
 
     def read() -> np.ndarray:
-        codecs = re.findall(
-            r'"(?:id|name)": "([^"]*)"', json.dumps([header.get(key) for key in ("compressor", "filters", "codecs")])
-        )
+        stated = [one.get(key) for one in headers for key in ("compressor", "filters", "codecs", "storage_transformers")]
+        codecs = re.findall(r'"(?:id|name)": "([^"]*)"', json.dumps(stated))
         if unsafe := [codec for codec in codecs if not _SAFE_CODECS.fullmatch(codec)]:
             raise DatasetError(f"'{name}' is stored with the codec {listed(unsafe)}, which is not known to be safe")
         if any(codec.startswith("imagecodecs") for codec in codecs):
             optional_module("imagecodecs.numcodecs", "umi", f"'{name}'").register_codecs(verbose=False)
-        return _pictures(name, opened()) if len(shape) == 4 else opened()[...]
+        array = opened()
+        check_size(math.prod(array.chunks) * array.dtype.itemsize, options.max_bytes)
+        return _pictures(name, array) if len(shape) == 4 else array[...]
 
     return Stored(shape, np.dtype(np.uint8 if len(shape) == 4 else kind if is_number else "U1"), read)
 

@@ -36,6 +36,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--policy", type=Path, metavar="FILE", help="the expert: an SB3 model's .zip, or a train-expert .npz")
     parser.add_argument("--vec-normalize", type=Path, metavar="FILE", help="the VecNormalize statistics of --policy")
     parser.add_argument("-o", "--output", help=f"besides the cache, write {TARGET_HELP}")
+    _add_visibility_options(parser)
     add_workers_option(parser)
     add_force_option(parser)
     add_env_options(parser)
@@ -55,10 +56,21 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("target", help=TARGET_HELP)
     parser.add_argument("--ratios", type=float, nargs="+", metavar="SHARE", help="mix the sources' episodes in these shares")
     parser.add_argument("--env", help="for Minari: the env that gives rewards and action bounds")
-    parser.add_argument("--private", action="store_true", help="for the Hub: the repository must be private")
+    _add_visibility_options(parser)
     add_env_options(parser)
     add_force_option(parser)
     add_read_options(parser)
+
+
+def _add_visibility_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--private", action="store_true", help="for the Hub: push only to a private repository (the default)")
+    group.add_argument("--public", action="store_true", help="for the Hub: publish the data")
+
+
+def _check_visibility(target: str | None, arguments: argparse.Namespace) -> None:
+    if (arguments.private or arguments.public) and not (target or "").startswith(hub.PREFIX):
+        raise ValueError("--private and --public apply only to a target on the Hub")
 
 
 def _env_of(dataset: GoalDataset, arguments: argparse.Namespace) -> gym.Env[Any, Any] | None:
@@ -85,11 +97,13 @@ def _holds_already(target: str, dataset: GoalDataset) -> bool:
     return stored is not None and all(getattr(stored, one) == getattr(dataset, one) for one in ("fingerprint", "metadata"))
 
 
-def _write(dataset: GoalDataset, target: str, arguments: argparse.Namespace, private: bool = False) -> None:
+def _write(dataset: GoalDataset, target: str, arguments: argparse.Namespace) -> None:
     sources = [path for source in getattr(arguments, "sources", ()) for path in local_paths(source)]
     with writing(_files_of(target), arguments.force or _holds_already(target, dataset), sources):
-        save_dataset(dataset, target, _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None, private)
-    print(f"Wrote {dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions to {target}")
+        env = _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None
+        save_dataset(dataset, target, env, public=arguments.public, force=arguments.force)
+    visibility = f", which is {'public' if arguments.public else 'private'}" * target.startswith(hub.PREFIX)
+    print(f"Wrote {dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions to {target}{visibility}")
 
 
 def collect(arguments: argparse.Namespace) -> None:
@@ -97,6 +111,7 @@ def collect(arguments: argparse.Namespace) -> None:
     from sb3_rws.tasks import collection
     from sb3_rws.tasks.experts import BuiltInExpert
 
+    _check_visibility(arguments.output, arguments)
     if arguments.output and not arguments.force and not _is_native(arguments.output):
         refuse_to_replace(_files_of(arguments.output))
     task, policy = task_of(arguments.env), arguments.policy
@@ -166,10 +181,9 @@ def info(arguments: argparse.Namespace) -> None:
 
 def convert(arguments: argparse.Namespace) -> None:
     """Write datasets in another format, join or mix them, or push them to the Hub."""
-    if arguments.private and not arguments.target.startswith(hub.PREFIX):
-        raise ValueError("--private applies only to a target on the Hub")
+    _check_visibility(arguments.target, arguments)
     if arguments.ratios:
         dataset = mix(read_all(arguments.sources, arguments), arguments.ratios)
     else:
         dataset = load_joined(arguments.sources, **read_options(arguments))
-    _write(dataset, arguments.target, arguments, arguments.private)
+    _write(dataset, arguments.target, arguments)

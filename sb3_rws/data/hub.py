@@ -1,18 +1,18 @@
-"""Datasets on the Hugging Face Hub, named ``hf://<owner>/<name>[@<revision>][/<file>]``."""
+"""Datasets on the Hugging Face Hub, named ``hf://<owner>/<name>[@<revision>][/<file or folder>]``."""
 
 import json
 import re
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from importlib.util import find_spec
 from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
-from sb3_rws.data.errors import DatasetError
-from sb3_rws.data.formats import lerobot
+from sb3_rws.data.errors import DatasetError, naming
+from sb3_rws.data.finding import data_among, stores_among
 from sb3_rws.data.store import EpisodeStore
 
 PREFIX = "hf://"
@@ -21,6 +21,8 @@ LOGIN_HINT = "run `hf auth login`, or set HF_TOKEN"
 #: Seconds between the tries of an upload. The client retries downloads itself.
 RETRY_WAITS = (1, 2, 4)
 MAX_WAIT = 60
+#: What is downloaded of these formats at first. Their readers fetch the rest as they need it.
+_HEADERS = {"lerobot": r"meta/.*", "zarr": r"(.*/)?(\.zgroup|\.zarray|zarr\.json)"}
 _BUSY = (429, 500, 502, 503, 504)
 _NAME = re.compile(r"hf://(?:datasets/)?(?P<repo>[\w.-]+/[\w.-]+)(?:/(?P<file>[^@]*))?(?:@(?P<revision>.+))?")
 _CARD_HEAD = "---\ntags: [sb3-rws, reinforcement-learning, offline-rl]\n---\n# Goal-conditioned episodes for sb3-rws\n"
@@ -82,38 +84,51 @@ def _explained(name: str) -> Iterator[None]:
         raise DatasetError(f"{name}: {reason}") from error
 
 
-def download(name: str, cameras: Sequence[str] = ("*",)) -> Path:
-    """Return the dataset's file in the Hub client's cache, or a LeRobot dataset's folder with the videos of ``cameras``."""
-    from huggingface_hub import errors, hf_hub_download, snapshot_download
+def download(name: str) -> tuple[Path, Callable[[Iterable[Path]], None]]:
+    """Return the dataset's file or folder in the Hub client's cache, and a function that downloads more of that folder."""
+    from huggingface_hub import HfApi, errors, hf_hub_download, snapshot_download
 
     repo, file, revision = _parse(name)
+    names: list[str] = []
 
-    def fetch(file: str) -> Path:
+    def get(file: str) -> Path:
         return Path(hf_hub_download(repo, file, repo_type="dataset", revision=revision))
+
+    def fetch(paths: Iterable[Path]) -> None:
+        wanted = tuple(f"{path.relative_to(top).as_posix()}/" for path in paths if not path.is_file())
+        with _explained(name), ThreadPoolExecutor(8) as pool:
+            list(pool.map(get, [one for one in names if f"{one}/".startswith(wanted)]))
 
     with _explained(name):
         try:
-            path = fetch(file or DEFAULT_FILE)
+            if (path := get(file or DEFAULT_FILE)).name.lower().endswith((".csv", ".csv.gz", ".tsv", ".parquet")):
+                with suppress(errors.RemoteEntryNotFoundError, errors.LocalEntryNotFoundError):
+                    get(f"{file}.json")
+            return path, lambda _: None
         except errors.EntryNotFoundError as error:
-            if file or getattr(_response(error), "status_code", 404) != 404:
+            if getattr(_response(error), "status_code", 404) != 404:
                 raise
-            fetch(lerobot.INFO)
-            kinds = ["images", *["videos"] * bool(find_spec("av"))]
-            wanted = ["data/*.parquet", "meta/*", *(f"{kind}/*{camera}*" for kind in kinds for camera in cameras)]
-            return Path(snapshot_download(repo, repo_type="dataset", revision=revision, allow_patterns=wanted))
-        if path.name.lower().endswith((".csv", ".csv.gz")):
-            with suppress(errors.RemoteEntryNotFoundError, errors.LocalEntryNotFoundError):
-                fetch(f"{file}.json")
-        return path
+            folder = f"{file.strip('/')}/" if file else ""
+            if isinstance(error, errors.LocalEntryNotFoundError):  # offline, a folder is what the cache has of it
+                top = Path(snapshot_download(repo, repo_type="dataset", revision=revision, local_files_only=True))
+                if not (top / folder).is_dir():
+                    raise
+                return top / folder, fetch
+            names = HfApi().list_repo_files(repo, repo_type="dataset", revision=revision)
+            if not (inside := [one.removeprefix(folder) for one in names if one.startswith(folder)]):
+                raise
+        with naming(name):
+            stores, parts = stores_among(inside), data_among(inside)
+        patterns = (re.escape(part) + _HEADERS.get(stores.get(part, ""), ".*") for part in parts)
+        first = [folder + one for one in filter(re.compile("|".join(patterns)).fullmatch, inside)]
+        top = get(first[0]).parents[first[0].count("/")]
+        revision = top.name  # the commit, so that every file is of one version
+    fetch(top / one for one in first)
+    return top / folder, fetch
 
 
-def upload(dataset: Any, name: str, private: bool = False) -> None:
-    """Push a ``GoalDataset`` in one commit, with its card."""
-    push(dataset, name, private, type(dataset).save)
-
-
-def push(dataset: EpisodeStore, name: str, private: bool, save: Callable[[EpisodeStore, Path], None]) -> None:
-    """:param private: The repository must be private. Otherwise a new one gets its owner's default."""
+def push(dataset: EpisodeStore, name: str, save: Callable[[EpisodeStore, Path], None], public: bool, replaces: bool) -> None:
+    """Upload a dataset and its card in one commit. The last arguments are those of ``save_dataset``."""
     from huggingface_hub import get_token
 
     file = PurePosixPath(_parse(name)[1] or DEFAULT_FILE)
@@ -124,7 +139,7 @@ def push(dataset: EpisodeStore, name: str, private: bool, save: Callable[[Episod
         files = {str(file.with_name(path.name)): path for path in Path(folder).iterdir()}  # a CSV has its metadata beside it
         for wait in (*RETRY_WAITS, None):
             try:
-                return _commit(dataset, name, private, files)
+                return _commit(dataset, name, files, public, replaces)
             except Exception as error:
                 if wait is None or getattr(_response(error), "status_code", None) not in _BUSY:
                     raise
@@ -132,24 +147,35 @@ def push(dataset: EpisodeStore, name: str, private: bool, save: Callable[[Episod
                 time.sleep(min(int(asked), MAX_WAIT) if asked.isdigit() else wait)
 
 
-def _commit(dataset: EpisodeStore, name: str, private: bool, files: dict[str, Path]) -> None:
+def _commit(dataset: EpisodeStore, name: str, files: dict[str, Path], public: bool, replaces: bool) -> None:
     from huggingface_hub import CommitOperationAdd, HfApi
 
     api, (repo, _, revision) = HfApi(), _parse(name)
-    api.create_repo(repo, repo_type="dataset", private=private or None, exist_ok=True)
-    if private and api.repo_info(repo, repo_type="dataset").private is False:
-        raise DatasetError(
-            f"{name}: the repository exists and is public, so nothing was pushed. Make it private on the Hub first"
+    where: dict[str, Any] = {"repo_type": "dataset", "revision": revision}
+    api.create_repo(repo, repo_type="dataset", private=not public, exist_ok=True)
+    if bool(api.repo_info(repo, repo_type="dataset").private) == public:
+        state, remedy = (
+            ("private", "Leave out --public") if public else ("public", "To publish there, pass public=True (--public)")
         )
+        raise DatasetError(f"{name}: the repository exists and is {state}, so nothing was pushed. {remedy}")
     card = None
-    if api.file_exists(repo, "README.md", repo_type="dataset", revision=revision):
+    if api.file_exists(repo, "README.md", **where):
         with tempfile.TemporaryDirectory() as folder:
-            path = api.hf_hub_download(repo, "README.md", repo_type="dataset", revision=revision, cache_dir=folder)
-            card = Path(path).read_bytes().decode(errors="surrogateescape")
+            card = (
+                Path(api.hf_hub_download(repo, "README.md", cache_dir=folder, **where))
+                .read_bytes()
+                .decode(errors="surrogateescape")
+            )
+    updated = _updated_card(card, dataset, name)
+    is_described = updated == card and dataset.fingerprint in updated
+    if not (replaces or is_described) and api.file_exists(repo, min(files), **where):
+        raise DatasetError(
+            f"{name}: the repository has a {min(files)} of other data. Name another, or pass force=True (--force)"
+        )
     operations = [CommitOperationAdd(file, path) for file, path in files.items()]
-    if (updated := _updated_card(card, dataset, name)) != card:
+    if updated != card:
         operations.append(CommitOperationAdd("README.md", updated.encode(errors="surrogateescape")))
-    api.create_commit(repo, operations, commit_message=f"Upload {min(files)}", repo_type="dataset", revision=revision)
+    api.create_commit(repo, operations, commit_message=f"Upload {min(files)}", **where)
 
 
 def _updated_card(card: str | None, dataset: EpisodeStore, name: str) -> str:

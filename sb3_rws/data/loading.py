@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -63,8 +64,8 @@ def _read(source: Any, read_options: ReadOptions) -> GoalDataset:
     if not isinstance(source, str | os.PathLike):
         return GoalDataset.of(dataset_from_object(source, read_options))
     if (name := os.fspath(source)).startswith(hub.PREFIX):
-        cameras = ["*"] if read_options.pictures else [str(one) for names in read_options.named.values() for one in names]
-        return read_dataset(hub.download(name, cameras), read_options, name)
+        path, fetch = hub.download(name)
+        return read_dataset(path, replace(read_options, fetch=fetch), name)
     if paths := matches_of(name):
         is_glob = paths != [Path(name).expanduser()]
         return read_files(paths, read_options, name) if is_glob else read_dataset(paths[0], read_options, name)

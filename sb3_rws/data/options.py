@@ -1,9 +1,10 @@
 """What a user can tell the readers."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -59,6 +60,8 @@ class ReadOptions:
     trim_idle: bool = False
     picture_size: int | None = None
     goal_camera: str | None = None
+    #: Downloads these files and folders, if the source is on the Hub.
+    fetch: Callable[[Iterable[Path]], None] = lambda _: None
 
     def __post_init__(self) -> None:
         if self.cut not in (None, "jumps") and not (isinstance(self.cut, Integral) and int(self.cut) > 0):
@@ -88,7 +91,7 @@ class ReadOptions:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
         """The options among a user's keyword arguments, with a hint for a misspelt one."""
-        known = [field.name for field in fields(cls) if field.name != "is_part"]
+        known = [field.name for field in fields(cls) if field.name not in ("is_part", "fetch")]
         for name in given.keys() - set(known):
             hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(name, known, n=1))
             raise TypeError(f"Datasets have no option '{name}'.{hint} The options are: {', '.join(known)}.")

@@ -35,17 +35,20 @@ def side_file(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
-def save_dataset(dataset: EpisodeStore, target: PathLike, env: gym.Env[Any, Any] | None = None, private: bool = False) -> None:
+def save_dataset(
+    dataset: EpisodeStore, target: PathLike, env: gym.Env[Any, Any] | None = None, *, public: bool = False, force: bool = False
+) -> None:
     """
     Write atomically, in the format that ``target`` names.
 
     :param target: ``hf://<owner>/<name>``, ``minari:<id>``, or a path ending in ``.npz``, ``.h5``, ``.hdf5``,
         ``.pkl`` or ``.csv``, with or without ``.gz``. Any other path gets the native format.
     :param env: For Minari, the source of rewards, action bounds and the env spec.
-    :param private: For the Hub, the repository must be private.
+    :param public: For the Hub, publish the data. Otherwise it goes only to a private repository.
+    :param force: For the Hub, replace a file that holds other data.
     """
     if str(target).startswith(hub.PREFIX):
-        hub.push(dataset, str(target), private, _save_file)
+        hub.push(dataset, str(target), _save_file, public, force)
     elif str(target).startswith(MINARI_PREFIX):
         dataset_id = str(target).removeprefix(MINARI_PREFIX)
         if not minari_folder.DATASET_ID.fullmatch(dataset_id):

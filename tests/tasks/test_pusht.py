@@ -42,7 +42,7 @@ def hub(tmp_path, monkeypatch):
         write_lerobot(tmp_path / "pusht_keypoints", [cells | {"observation.environment_state": keypoints}], {})
         return poses
 
-    monkeypatch.setattr("sb3_rws.data.hub.download", lambda name, _: tmp_path / name.removeprefix("hf://lerobot/"))
+    monkeypatch.setattr("sb3_rws.data.hub.download", lambda name: (tmp_path / name.removeprefix("hf://lerobot/"), list))
     return write
 
 

@@ -81,18 +81,19 @@ def test_dataset_commands_explain_failures(hub, data_file, tmp_path):
     assert "cannot be reached" in last_line(convert(data_file, "hf://lab/point", ok=False))
 
 
-def test_a_new_repository_keeps_its_owners_default_and_a_public_one_is_never_taken_for_private(hub, data_file):
-    convert(data_file, "hf://lab/open")
-    convert(data_file, "hf://lab/closed", "--private")
-    assert hub.private == {("dataset", "lab/open"): None, ("dataset", "lab/closed"): True}
-    assert "is public, so nothing was pushed" in last_line(convert(data_file, "hf://lab/open", "--private", ok=False))
+def test_a_repository_is_private_unless_the_user_publishes(hub, data_file):
+    convert(data_file, "hf://lab/open", "--public")
+    convert(data_file, "hf://lab/closed")
+    assert hub.private == {("dataset", "lab/open"): False, ("dataset", "lab/closed"): True}
+    assert "is public, so nothing was pushed" in last_line(convert(data_file, "hf://lab/open", ok=False))
 
 
 def test_a_second_push_of_a_csv_survives_a_busy_hub_and_keeps_the_card_and_metadata_true(hub, data, data_file, tmp_path):
     point_dataset(3).save(tmp_path / "small.rws")
     convert(tmp_path / "small.rws", "hf://lab/logs/train.csv")
+    assert "--force" in last_line(convert(data_file, "hf://lab/logs/train.csv", ok=False))
     hub.failures = [(503, ""), (429, "")]
-    convert(data_file, "hf://lab/logs/train.csv")
+    convert(data_file, "hf://lab/logs/train.csv", "--force")
     card = hub.repos["dataset", "lab/logs"]["README.md"].decode()
     assert re.findall(r"(\d+) episodes and", card) == ["100"]
     convert("hf://datasets/lab/logs@v1/train.csv", tmp_path / "back.rws")

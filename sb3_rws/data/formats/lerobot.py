@@ -35,6 +35,7 @@ def tables_in(folder: Path) -> list[Path]:
 
 def chosen_episodes(folder: Path, options: ReadOptions) -> dict[Path, set[int] | None]:
     """Return the tables to read, and which episodes of each: those that the metadata lists, within any split."""
+    options.fetch([folder / "data"])
     parquet, tables = optional_module("pyarrow.parquet", "tables", "Parquet"), tables_in(folder)
 
     def numbers(path: Path) -> set[int]:
@@ -82,6 +83,8 @@ def read_table(folder: Path, table: Path, options: ReadOptions, episodes: set[in
 
     @cache
     def pictures(camera: str) -> np.ndarray:
+        options.fetch(folder / kind / camera for kind in ("images", "videos"))
+        options.fetch(folder / "videos" / f"chunk-{chunk:03}" / camera for chunk in range(info.get("total_chunks", 1)))
         if cameras[camera] == "image":
             stored = stored_pictures(table, camera, folder, options.picture_size)
             return stored if isinstance(kept, slice) else reordered(stored, kept)

@@ -39,11 +39,16 @@ def read_arrays(path: Path, options: ReadOptions, root: str = "") -> NamedArrays
     top: Any = path if path.is_dir() else zipfile.Path(path, root)
     store = path if path.is_dir() else zarr.storage.ZipStore(str(path), mode="r")
     arrays = {}
+
+    def opened(name: str) -> Any:
+        options.fetch([path / name])
+        return zarr.open_array(store, path=root + name, mode="r")
+
     for group in [group for group in ("data", "meta") if (top / group).is_dir()]:
         for folder in sorted((top / group).iterdir(), key=lambda folder: folder.name):
             name, files = f"{group}/{folder.name}", [folder / ".zarray", folder / "zarr.json"]
             if (headers := [_header(file) for file in files if file.is_file()]) and "shape" in headers[-1]:
-                arrays[name] = _stored(name, headers, partial(zarr.open_array, store, path=root + name, mode="r"), options)
+                arrays[name] = _stored(name, headers, partial(opened, name), options)
     if "meta/episode_ends" not in arrays:
         raise DatasetError(f"it is a Zarr store with no meta/episode_ends, but {listed(arrays) or 'no arrays under data/'}")
     data = {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}

@@ -29,6 +29,7 @@ setup(
         "mujoco>=3.11,<3.12",  # Gymnasium-Robotics 1.4.2 cannot build its envs on 3.12
         "numpy>=2,<3",
         "scipy>=1.15",
+        "charset-normalizer",  # requests installs it too
         "filelock",
         "h5py>=3.11",
         "huggingface_hub>=2",

@@ -64,5 +64,5 @@ def _order(own: Sequence[str], wanted: Sequence[str], is_whole: bool = True) -> 
     for spelling in (str, label):
         ours, theirs = list(map(spelling, own)), list(map(spelling, wanted))
         if set(theirs) <= set(ours) and len(set(theirs)) == len(theirs) and not (is_whole and len(ours) != len(theirs)):
-            return [ours.index(name) for name in theirs]
+            return list(map({name: index for index, name in enumerate(ours)}.__getitem__, theirs))
     return list(range(len(own))) if is_whole and (are_numbers(own) or are_numbers(wanted)) else None

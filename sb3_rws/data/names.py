@@ -38,12 +38,13 @@ _BOOKKEEPING = (
 )
 
 
+@lru_cache(maxsize=2**17, typed=True)
 def plain(name: object) -> str:
     """``Achieved Goal[0]`` and ``achieved_goal_0`` are the same name."""
     return re.sub(r"[\W_]+", "_", str(name).casefold()).strip("_")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**17)
 def marker_kind(name: object) -> str | None:
     """The key of :data:`MARKERS` that ``name`` fits."""
     return next((kind for kind, pattern in MARKERS.items() if re.fullmatch(pattern, plain(name))), None)

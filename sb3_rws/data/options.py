@@ -60,6 +60,7 @@ class ReadOptions:
     trim_idle: bool = False
     picture_size: int | None = None
     goal_camera: str | None = None
+    actions: str | None = None
     #: Downloads these files and folders, if the source is on the Hub.
     fetch: Callable[[Iterable[Path]], None] = lambda _: None
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sb3_rws import DatasetError, load_dataset
-from sb3_rws.data.formats import csv_log
+from sb3_rws.data.formats import cells, csv_log
 from toys import assert_holds
 
 LOG = """episode,step,obs_0,obs_1,ag_0,goal_0,action_0
@@ -112,8 +112,7 @@ def test_numbered_columns_sort_by_their_number(tmp_path):
 def test_axes_are_matched_by_label(tmp_path):
     text = "step,obs_x,obs_y,goal_y,goal_x,action\n0,1,2,20,10,0\n1,1,2,20,10,0"
     assert read(tmp_path, text, goal_columns=[0, 1])["desired_goal"].tolist() == [[10, 20]]
-    with pytest.warns(UserWarning, match="file's order, 'y', 'x'"):
-        assert read(tmp_path, text.replace("obs_x,obs_y", "obs_y,obs_x"), goal_columns=[0, 1])["desired_goal"][0, 0] == 20
+    assert read(tmp_path, text.replace("obs_x,obs_y", "obs_y,obs_x"), goal_columns=[0, 1])["desired_goal"][0, 0] == 20
     with pytest.raises(DatasetError, match="axes of"):
         read(tmp_path, text.replace("goal_x", "goal_z"), goal_columns=[0, 1])
 
@@ -136,14 +135,15 @@ def test_the_fast_parser_reads_what_the_slow_one_does(tmp_path, monkeypatch, con
     header, _, rows = content.partition("\n")
     text = f"{header}\n" + "".join(rows.replace("run", f"run {copy}") for copy in range(40))
     slow = read(tmp_path, text)
-    monkeypatch.setattr(csv_log, "HEAD_BYTES", 1000)
-    monkeypatch.setattr(csv_log.CellReader, "values", None)
+    monkeypatch.setattr(csv_log, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(cells.TextTable, "chunks", None)
     assert read(tmp_path, text).fingerprint == slow.fingerprint
 
 
-def test_a_line_number_is_right_many_blocks_into_a_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(csv_log, "HEAD_BYTES", 200)
-    monkeypatch.setattr(csv_log, "BLOCK_BYTES", 300)
+@pytest.mark.parametrize("large", [200, 10**6])
+def test_a_line_number_is_right_many_blocks_into_a_file(tmp_path, monkeypatch, large):
+    monkeypatch.setattr(csv_log, "LARGE_BYTES", large)
+    monkeypatch.setattr(cells, "CELLS_AT_ONCE", 100)
     rows = [f"0,{step},{step}.5,1,{'inf' if step == 150 else 0}" for step in range(200)]
-    with pytest.raises(DatasetError, match="infinite at line 152"):
-        read(tmp_path, "\n".join(["episode,step,obs,ag,action", *rows]))
+    with pytest.raises(DatasetError, match="infinite at line 154"):
+        read(tmp_path, "\n".join(["Arm 3", "episode,step,obs,ag,action", *rows[:9], "", *rows[9:]]))

@@ -1,116 +1,171 @@
-"""Turns rows of text cells into numbers."""
+"""Reads a table whose cells are text, as those of a CSV file or a sheet are."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError
-from sb3_rws.data.formats.csv_columns import Columns, label_of
+from sb3_rws.data.errors import DatasetError, listed, warn
+from sb3_rws.data.formats import table
+from sb3_rws.data.formats.csv_columns import Columns, find_columns, label_of
 from sb3_rws.data.formats.csv_numbers import (
     SPACED_THOUSANDS,
     detect_decimal,
     holds_numbers,
     parse_number,
-    parse_plain_rows,
+    parse_plain,
     parse_vector,
 )
-from sb3_rws.data.formats.table import Chunk
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.rows import Rows
 
 #: A row's number in its file, and its cells.
 Row = tuple[int, list[str]]
 
-SAMPLE_ROWS = 200
+MAX_TITLE_ROWS = 100
+CELLS_AT_ONCE = 2**16
 ERROR_VALUE = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)|Err:\d+")
+_VECTOR = re.compile(r"[\[{]|\(.*[,\s]|\d\.?[\s;]+[-+.\d]|,\s|\..*,.*\.|,[-+]")
 
 
-class CellReader:
+def header_at(cells: list[str], above: list[str], options: ReadOptions) -> tuple[list[str], Columns, bool] | None:
+    """If a table starts at this row, return its header, the columns of each field, and whether the row is data already."""
+    named = options.named
+    if "observation" not in named or not all(str(name).isdigit() for names in named.values() for name in names):
+        columns = find_columns(cells, options) if 2 * sum(map(bool, cells)) >= len(cells) or not options.actions else None
+        return (cells, columns, False) if columns else None
+    numbers, wanted = list(map(str, range(len(cells)))), [int(index) for index in named["observation"]]
+    is_numbering = (filled := [cell for cell in cells if cell]) == numbers[: len(filled)]  # a header, as pandas writes one
+    if is_numbering or max(wanted) >= len(cells) or not any(holds_numbers(cells[index]) for index in wanted):
+        return None
+    columns = find_columns(header := above if len(above) == len(cells) else numbers, options)
+    return (header, columns, True) if columns else None
+
+
+class TextTable:
     """
-    Settles from a table's first rows which columns hold vectors and what the decimal mark is, and then reads any rows.
+    Settles from a table's first rows which columns hold vectors and what the decimal mark is, and then reads all rows.
 
-    :param rows: Gives the table's rows from the start, each time it is called.
+    :param source: Gives the rows below the header from the start, each time it is called.
     :param unit: What the file calls a row, for messages.
     :param may_be_vector: Whether ``1,2`` in a cell may be two numbers, as it may where commas also part the cells.
     """
 
     def __init__(
         self,
-        header: Sequence[str],
+        header: list[str],
         columns: Columns,
-        rows: Callable[[], Iterator[Row]],
+        source: Callable[[], Iterator[Row]],
         unit: str,
         options: ReadOptions,
         may_be_vector: bool = False,
     ) -> None:
-        self.header, self.columns, self.unit, self.options = header, columns, unit, options
-        self.texts = sorted({*columns.get("episode", ()), *columns.get("time", ())})
-        numeric = sorted({index for field in columns.keys() - {"episode", "time"} for index in columns[field]})
-        self.sample = list(islice(rows(), SAMPLE_ROWS))
-        self.widths = {index: width for index in numeric if (width := self._vector_width(index))}
-        self.scalars = [index for index in numeric if index not in self.widths]
-        self.texts = [index for index in self.texts if index not in numeric]
-        unlabelled = [index for index in self.scalars if may_be_vector and not label_of(header[index])]
-        cells = (row[index] for _, row in rows() for index in self.scalars if index not in unlabelled)
+        self.header, self.source, self.unit, self.options = header, source, unit, options
+        self.units, self.first_number, self.n_needed = list[str](), 0, 0
+        self.sample = list(islice(self._data(), table.SAMPLE_ROWS))
+        first = [cell.strip() for _, cells in self.sample[:1] for cell in cells]
+        if first and not any(holds_numbers(cell) or "#" in cell for cell in first):
+            self.units, self.first_number = first, self.sample.pop(0)[0] + 1
+            warn(f"Read {unit} {self.first_number - 1}, which has no number, as a row of units: {listed(first)}.")
+        self.columns = table.settled(header, columns, lambda index: (cells[index] for _, cells in self.sample), options)
+        used = {index for indices in self.columns.values() for index in indices}
+        last = (index for index in reversed(range(len(header))) if index in used or self._starts_with_numbers(index))
+        self.n_needed = 1 + next(last)  # only columns of text may be left off a row's end
+        self.texts = {index for kind in table.TEXT_MARKERS for index in self.columns.get(kind, ())}
+        self.widths = {index: width for index in used - self.texts if (width := self._vector_width(index))}
+        self.scalars = sorted(used - self.texts - self.widths.keys())
+        telling = [index for index in self.scalars if not may_be_vector or label_of(header[index])]
+        cells = (row[index] for _, row in chain(self.sample, self._data()) for index in telling)
         self.decimal = options.decimal or detect_decimal(cell for cell in cells if "." in cell or "," in cell)
 
-    def values(self, rows: Sequence[Row]) -> Chunk:
-        """The rows' numbers, and the values of each column that is used."""
-        scalars = parse_plain_rows([tuple(map(row.__getitem__, self.scalars)) for _, row in rows], self.decimal)
-        if scalars is None or not self.scalars:
-            scalars = np.array([[self._number(*row, index) for index in self.scalars] for row in rows])
-        values = dict(zip(self.scalars, scalars.T, strict=True))
-        values |= {index: np.array([self._vector(*row, index) for row in rows]) for index in self.widths}
-        values |= {index: np.array([self._text(*row, index) for row in rows], dtype=object) for index in self.texts}
-        return np.array([number for number, _ in rows]), values
+    def rows(self, chunks: Iterator[table.Chunk] | None = None) -> Rows:
+        """Return the table's rows by field. ``chunks`` are its values, if the caller has parsed them."""
+        return table.rows_of(self.header, self.columns, chunks or self.chunks(), self.unit, self.options, self.units)
 
-    def _refuse(self, number: int, row: list[str], index: int, reason: str) -> DatasetError:
-        return DatasetError(f"{self.unit} {number}, column '{self.header[index]}': {row[index]!r:.80} {reason}")
+    def chunks(self) -> Iterator[table.Chunk]:
+        """Yield the numbers of some rows at a time, and the values of each column that is used."""
+        rows = self._data()
+        while some := list(islice(rows, 1 + CELLS_AT_ONCE // len(self.header))):
+            numbers, cells = [number for number, _ in some], list(zip(*(row for _, row in some), strict=False))
+            values = {
+                index: self._column(index, numbers, cells[index]) for index in (*self.scalars, *self.widths, *self.texts)
+            }
+            yield np.array(numbers), values
+
+    def _data(self) -> Iterator[Row]:
+        """The rows but for blank ones, comments and repeats of the header."""
+        width, has_hash = len(self.header), set()
+        for number, cells in self.source():
+            first = cells[0].strip(" \ufeff\x1a") if cells else ""
+            if len(cells) != width or first[:1] in ("", "#") or first == self.header[0]:
+                cells = [first, *map(str.strip, cells[1:])]
+                is_comment = first.startswith(("#", "```")) and 2 * sum(map(holds_numbers, cells)) < max(width / 2, 2)
+                if (
+                    not any(cells)
+                    or cells[:width] == self.header
+                    or (is_comment and not (ERROR_VALUE.fullmatch(first) and cells[1:]))
+                ):
+                    continue
+                if (len(cells) < self.n_needed or any(cells[width:])) and number >= self.first_number:
+                    cause = "is it truncated" if len(cells) < width else "does a cell hold the separator"
+                    raise DatasetError(f"{self.unit} {number} has {len(cells)} cells, but the header has {width}; {cause}?")
+                cells = (cells + [""] * width)[:width]
+            if number >= self.first_number:
+                has_hash.add(first[:1] == "#" and not ERROR_VALUE.fullmatch(first))  # '#3' may be an episode's label
+                if len(has_hash) > 1:
+                    raise DatasetError(
+                        f"{self.unit} {number}: only some rows start with '#'. Delete a row that is commented out"
+                    )
+                yield number, cells
+
+    def _starts_with_numbers(self, index: int) -> bool:
+        return bool(self.sample) and holds_numbers(self.sample[0][1][index])
 
     def _vector_width(self, index: int) -> int:
         """How many numbers each cell of a column holds, or 0 if they are plain numbers."""
-        filled = [(number, row) for number, row in self.sample if holds_numbers(row[index])]
-        cells = [row[index].strip() for _, row in filled]
-        is_vector = [bool(re.search(r"[\[{]|\(.*[,\s]|\d\.?[\s;]+[-+.\d]|,\s|\..*,.*\.|,[-+]", cell)) for cell in cells]
-        is_doubtful = [bool(SPACED_THOUSANDS.fullmatch(cell)) for cell in cells]
-        if cells and all(is_vector) and not all(is_doubtful):
-            return len(parse_vector(cells[0]))
-        if cells and all(is_doubtful) and all(re.fullmatch(r"[-+\d ]+", cell) for cell in cells) and not self.options.decimal:
-            raise self._refuse(
-                *filled[0], index, "may be one number or several. Put a vector in brackets, or else pass decimal="
-            )
+        cells: dict[int, str] = {}
+        for number, row in self.sample:
+            if (cell := row[index].strip()) and not _VECTOR.search(cell) and holds_numbers(cell):
+                return 0
+            cells |= {number: cell} if holds_numbers(cell) else {}
+        if not all(map(SPACED_THOUSANDS.fullmatch, cells.values())):
+            return len(parse_vector(cells[min(cells)]))
+        if cells and all(re.fullmatch(r"[-+\d ]+", cell) for cell in cells.values()) and not self.options.decimal:
+            reason = "may be one number or several. Put a vector in brackets, or else pass decimal="
+            raise self._refusal(min(cells), index, cells[min(cells)], reason)
         return 0
 
-    def _number(self, number: int, row: list[str], index: int) -> float:
-        if ERROR_VALUE.fullmatch(row[index].strip()) and not (
-            row[index].strip() == "#N/A" and index in self.columns.get("action", ())
-        ):
-            raise self._refuse(number, row, index, "is a spreadsheet's error value")
-        try:
-            return parse_number(row[index], self.decimal, is_declared=self.options.decimal is not None)
-        except ValueError:
-            reason = f"is no number with the decimal mark '{self.decimal}'"
-            hint = (
-                ". For another mark, pass decimal= (--decimal); put a vector in brackets" if holds_numbers(row[index]) else ""
-            )
-            raise self._refuse(number, row, index, reason + hint) from None
+    def _column(self, index: int, numbers: list[int], cells: Sequence[str]) -> np.ndarray:
+        if index in self.texts and "#" not in (text := "".join(cells)) and "Err:" not in text:
+            return np.array(list(map(str.strip, cells)), object)
+        if index not in self.texts and index not in self.widths and (values := parse_plain(cells, self.decimal)) is not None:
+            return values
+        parsed = [self._value(index, number, cell.strip()) for number, cell in zip(numbers, cells, strict=True)]
+        return np.array(parsed, object if index in self.texts else float)
 
-    def _vector(self, number: int, row: list[str], index: int) -> list[float]:
+    def _value(self, index: int, number: int, cell: str) -> object:
+        if ERROR_VALUE.fullmatch(cell) and not (cell == "#N/A" and index in self.columns.get("action", ())):
+            raise self._refusal(number, index, cell, "is a spreadsheet's error value")
+        if index in self.texts:
+            return cell
         try:
-            values = parse_vector(row[index])
+            if index not in self.widths:
+                return parse_number(cell, self.decimal, is_declared=self.options.decimal is not None)
+            values, width = parse_vector(cell), self.widths[index]
         except ValueError:
-            reason = "was shortened when it was printed" if "..." in row[index] else "is no vector of numbers"
-            raise self._refuse(number, row, index, reason) from None
-        if np.isnan(values).all():
-            return [np.nan] * self.widths[index]
-        if len(values) != self.widths[index]:
-            raise self._refuse(
-                number, row, index, f"has {len(values)} numbers, but the column's first cell has {self.widths[index]}"
+            hint = ". For another mark, pass decimal= (--decimal); put a vector in brackets" * holds_numbers(cell)
+            reason = (
+                "is no vector of numbers"
+                if index in self.widths
+                else f"is no number with the decimal mark '{self.decimal}'{hint}"
             )
-        return values
+            raise self._refusal(
+                number, index, cell, "was shortened when it was printed" if "..." in cell else reason
+            ) from None
+        if len(values) != width and not np.isnan(values).all():
+            raise self._refusal(number, index, cell, f"has {len(values)} numbers, but the column's first cell has {width}")
+        return values if len(values) == width else [np.nan] * width
 
-    def _text(self, number: int, row: list[str], index: int) -> str:
-        if ERROR_VALUE.fullmatch(text := row[index].strip()) and index in self.columns.get("episode", ()):
-            raise self._refuse(number, row, index, "is a spreadsheet's error value")
-        return text
+    def _refusal(self, number: int, index: int, cell: str, reason: str) -> DatasetError:
+        return DatasetError(f"{self.unit} {number}, column '{self.header[index]}': {cell!r:.80} {reason}")

@@ -3,45 +3,62 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from numbers import Integral
+from functools import lru_cache
 from typing import Any
 
-from sb3_rws.data.errors import DatasetError, listed, warn
-from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, VECTORS, marker_kind, plain
+from sb3_rws.data.errors import DatasetError, check_limit, listed
+from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, STATE_FIELDS, VECTORS, is_bookkeeping, marker_kind, plain
+from sb3_rws.data.options import ReadOptions
 
 Columns = dict[str, list[int]]
 
+MAX_COLUMNS = 100_000
+_FIELDS = {
+    field: re.compile(rf"(?:{VECTORS[field]})(?:_.+|\d+)?") for field in sorted(VECTORS, key=lambda field: "next" not in field)
+}
 # LeRobot and flattened dicts write 'observation.state' or 'obs/achieved_goal[0]'.
 _IN_GROUP = re.compile(r"(?P<next>next[._/])?(?:observations?|obs)[./](?P<key>.+)", re.IGNORECASE)
 _GOAL_KEY = re.compile(r"(?:achieved|desired)_goal|observation")
 
 
-def find_columns(header: Sequence[str], named: Mapping[str, Any]) -> Columns | None:
-    """The column numbers of each field, or None if ``header`` is not the header row."""
-    given = {field: _given_columns(header, names) for field, names in named.items()}
-    if None in given.values():
+def find_columns(header: Sequence[str], options: ReadOptions) -> Columns | None:
+    """Return the column numbers of each field, or None if ``header`` is not the header row."""
+    check_limit(len(header), MAX_COLUMNS, "columns")
+    named = tuple((field, tuple(names)) for field, names in options.named.items())
+    columns = _find_columns(tuple(header), named, options.actions == "next_state")
+    return columns and dict(columns)
+
+
+@lru_cache(maxsize=8)  # the files of a folder share their header
+def _find_columns(header: tuple[str, ...], named: tuple[tuple[str, Any], ...], makes_actions: bool) -> Columns | None:
+    places = {plain(name): index for index, name in [*enumerate(header)][::-1]}
+    places |= {name.strip(): index for index, name in [*enumerate(header)][::-1]}
+    columns = {field: [_place_of(name, places, len(header)) for name in names] for field, names in named}
+    if any(-1 in indices for indices in columns.values()):
         return None
-    columns: Columns = {field: indices or [] for field, indices in given.items()}
+    by_number = {index for field, names in named if all(str(name).isdigit() for name in names) for index in columns[field]}
     extras = _extra_columns(header)
-    is_taken = {index for field in columns if field in MARKERS for index in columns[field]}
-    is_taken |= {index for indices in extras.values() for index in indices}
-    names = ["" if index in is_taken else _plain(name) for index, name in enumerate(header)]
-    found = {kind: [index for index, name in enumerate(names) if marker_kind(name) == kind] for kind in MARKERS}
-    fields = [_field_of(name) for name in names]
-    found |= {field: [index for index, its in enumerate(fields) if its == field] for field in VECTORS}
-    if not all(columns.get(field, found[field]) for field in ("observation", "action")):
-        return None
-    for field in VECTORS.keys() - columns.keys():
-        found[field] = _in_order(found[field], header, field)
+    is_extra = {index for indices in extras.values() for index in indices}
+    is_taken = is_extra | {index for field in columns if field in MARKERS for index in columns[field]}
+    found: Columns = {}
+    for index, name in enumerate(map(_plain, header)):
+        if index not in is_taken and (kind := marker_kind(name) or _field_of(name)) and kind != "length":
+            found.setdefault(kind, []).append(index)
+    if "time" in columns:
+        found.pop("step", None)
+    labels = {label_of(header[index]) for field in STATE_FIELDS for index in found.get(field, ())}
+    found |= {field: _in_order(found[field], header, field, labels) for field in VECTORS.keys() & found.keys()}
     columns = {field: indices for field, indices in (found | extras | columns).items() if indices}
-    by_name = {index for field in columns if not _is_positional(named.get(field)) for index in columns[field]}
+    if "observation" not in columns or not ("action" in columns or makes_actions):
+        return None
     counts = Counter(map(plain, header))
-    for index in by_name - {index for indices in extras.values() for index in indices}:
+    for index in {index for indices in columns.values() for index in indices} - by_number - is_extra:
         if counts[plain(header[index])] > 1:
             raise DatasetError(f"the header has two columns named '{header[index]}'")
-    return columns
+    return {"action": columns["observation"]} | columns
 
 
+@lru_cache(maxsize=MAX_COLUMNS)
 def label_of(name: str) -> str:
     """What follows the field in a column's name: ``x`` for ``Goal X``."""
     name = _plain(name)
@@ -56,7 +73,7 @@ def matching_order(names: Sequence[str], reference: Sequence[str]) -> list[int] 
     for own, other in ((ours, theirs), ends):
         is_numbered = all(label.isdigit() for label in own + other)
         if sorted(own) == sorted(other) and len(set(own)) == len(own) and not is_numbered:
-            return [own.index(label) for label in other]
+            return list(map({label: index for index, label in enumerate(own)}.__getitem__, other))
     shared = {label for label in set(ours) & set(theirs) if not label.isdigit()}
     if len(ours) == len(theirs) and shared and ours != theirs:
         raise DatasetError(
@@ -72,27 +89,13 @@ def _plain(name: str) -> str:
 
 
 def _field_of(name: str) -> str | None:
-    fields = sorted(VECTORS, key=lambda field: not field.startswith("next"))
-    return next((field for field in fields if re.fullmatch(rf"(?:{VECTORS[field]})(?:_.+|\d+)?", name)), None)
+    return next((field for field, pattern in _FIELDS.items() if pattern.fullmatch(name)), None)
 
 
-def _is_positional(names: Any) -> bool:
-    return bool(names) and all(str(name).isdigit() for name in ([names] if isinstance(names, str | Integral) else names))
-
-
-def _given_columns(header: Sequence[str], wanted: Any) -> list[int] | None:
-    indices = []
-    for name in [wanted] if isinstance(wanted, str | Integral) else wanted:
-        matches = [
-            index for index, found in enumerate(header) if not isinstance(name, Integral) and plain(found) == plain(name)
-        ]
-        if matches:
-            indices.append(next((index for index in matches if header[index].strip() == name), matches[0]))
-        elif str(name).isdigit() and int(name) < len(header):
-            indices.append(int(name))
-        else:
-            return None
-    return indices
+def _place_of(name: str | int, places: Mapping[str, int], n_columns: int) -> int:
+    """The column of this name or else of this number, or -1."""
+    by_name = places.get(name, places.get(plain(name), -1)) if isinstance(name, str) else -1
+    return int(name) if by_name < 0 and str(name).isdigit() and int(name) < n_columns else by_name
 
 
 def _extra_columns(header: Sequence[str]) -> Columns:
@@ -108,24 +111,20 @@ def _extra_columns(header: Sequence[str]) -> Columns:
     return {field: _by_number(indices, header) for field, indices in extras.items()}
 
 
-def _in_order(indices: list[int], header: Sequence[str], field: str) -> list[int]:
-    """Beside columns that have only a number, one with a label is something else, such as ``goal_reached``."""
-    if numbered := [index for index in indices if label_of(header[index]).isdigit()]:
-        if others := [header[index] for index in indices if index not in numbered]:
-            warn(f"Ignoring the columns {listed(others)}. To use them, list each field's columns in columns=.")
-        numbers = sorted(int(label_of(header[index])) for index in numbered)
-        if numbers != list(range(numbers[0], numbers[0] + len(numbers))):
-            warn(f"The columns of '{field}' are numbered {numbers}, with a gap or a repeat.")
-    elif field in ("observation", "achieved_goal", "action"):  # the others are matched to these
-        axes = [label for index in indices if (label := label_of(header[index])) in ("x", "y", "z")]
-        if axes != sorted(axes):
-            warn(f"The axes of '{field}' are read in the file's order, {listed(axes)}. For another, list them in columns=.")
-    return _by_number(numbered or indices, header)
+def _in_order(indices: list[int], header: Sequence[str], field: str, state_labels: set[str]) -> list[int]:
+    """Beside numbered columns, a labelled one is a further part such as a gripper, or a note such as ``goal_reached``."""
+    labels = {index: label_of(header[index]) for index in indices}
+    if any(label.isdigit() for label in labels.values()):
+        is_known = state_labels.__contains__ if field == "desired_goal" else lambda label: not is_bookkeeping(label)
+        indices = [index for index, label in labels.items() if label.isdigit() or is_known(label)]
+    return _by_number(indices, header)
 
 
 def _by_number(indices: list[int], header: Sequence[str]) -> list[int]:
     """Columns whose names differ only in their numbers trade places, to stand in the numbers' order."""
-    stems = {index: re.sub(r"_?\d+", "#", plain(header[index])) for index in indices}
-    ranked = sorted(indices, key=lambda index: [int(number) for number in re.findall(r"\d+", header[index])], reverse=True)
-    queues = {stem: [index for index in ranked if stems[index] == stem] for stem in stems.values()}
+    stems, queues = {index: re.sub(r"_?\d+", "#", plain(header[index])) for index in indices}, dict[str, list[int]]()
+    for index in sorted(
+        indices, key=lambda index: [int(number) for number in re.findall(r"\d+", header[index])], reverse=True
+    ):
+        queues.setdefault(stems[index], []).append(index)
     return [queues[stems[index]].pop() for index in indices]

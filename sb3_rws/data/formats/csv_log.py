@@ -2,23 +2,20 @@
 
 import codecs
 import csv
-import re
-import shutil
-import tempfile
-from collections import deque
+import io
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import IO
 
 import numpy as np
+from charset_normalizer import from_bytes
 
-from sb3_rws.data.errors import DatasetError, listed, warn
+from sb3_rws.data.errors import DatasetError, check_limit
 from sb3_rws.data.formats import table
-from sb3_rws.data.formats.cells import CellReader, Row
-from sb3_rws.data.formats.csv_columns import Columns
-from sb3_rws.data.formats.csv_lines import HEAD_BYTES, Splitter, blocks_of, encoding_of, lines_of, split
+from sb3_rws.data.formats.cells import MAX_TITLE_ROWS, Row, TextTable, header_at
 from sb3_rws.data.formats.csv_numbers import holds_numbers
 from sb3_rws.data.names import EXTRA_PREFIX, STATE_FIELDS, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
@@ -26,10 +23,10 @@ from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import EpisodeStore
 
 SEPARATORS = ",;\t| "
-MAX_TITLE_LINES = 100
-BLOCK_BYTES = 2**24
-BLOCKS_AHEAD = 2
-ROWS_PER_CHUNK = 2048
+ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+MAX_LINE_LENGTH = 2**22
+#: From this size on, PyArrow parses a file in which every line is a plain row, several times as fast.
+LARGE_BYTES = 2**20
 
 
 def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
@@ -49,135 +46,92 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
 
 
 def read_rows(file: IO[bytes], options: ReadOptions) -> Rows:
-    encoding = encoding_of(file)
-    if not encoding.startswith(("utf-16", "utf-32")):
-        return _Table(file, encoding, options).rows()
+    """Return the table that starts within the first lines, with whichever separator gives it a log's header."""
+    head = file.read(2**16) + file.readline(2**16)
+    head = head.removesuffix(b"\n") if len(head) % 2 else head  # in UTF-16, that byte is half a character
+    encoding = getattr(from_bytes(head, cp_isolation=ENCODINGS, threshold=1).best(), "encoding", "cp1252")
+    text = io.TextIOWrapper(file, encoding.replace("utf_8", "utf_8_sig"), "replace")
+    lines = [line.rstrip("\n") for line in islice(_lines(text), MAX_TITLE_ROWS + 2)]
+    seen: list[str] = []
+    for index, line in enumerate(lines[:MAX_TITLE_ROWS]):
+        for mark in sorted((mark for mark in SEPARATORS if mark in line), key=lambda mark: (mark == " ", -line.count(mark))):
+            above, cells, below = (_cells("".join(lines[at : at + 1]), mark) for at in (index - 1, index, index + 1))
+            seen = max(seen, cells, key=len) if mark != " " and not any(map(holds_numbers, seen)) else seen
+            is_title = mark == " " and len(below) != len(cells)  # such as 'State and action log'
+            if not is_title and (found := header_at(cells, above, options)):
+                source = partial(_rows, text, mark, index + (not found[2]), len(cells))
+                log = TextTable(found[0], found[1], source, "line", options, may_be_vector=mark == ",")
+                return log.rows(_parsed_at_once(file, log, mark) if encoding in ("utf_8", "cp1252") else None)
+    as_csv = f". As CSV, it {table.no_header(seen, options)}" if seen and "".join(seen).isprintable() else ""
+    raise DatasetError(f"it is in no known format{as_csv}")
+
+
+def _lines(text: IO[str]) -> Iterator[str]:
+    text.seek(0)
+    while line := text.readline(MAX_LINE_LENGTH + 1):
+        check_limit(len(line), MAX_LINE_LENGTH, "characters in a line")
+        yield line
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    with suppress(csv.Error):  # what is no text at all
+        return [cell.strip() for cell in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))]
+    return []
+
+
+def _rows(text: IO[str], separator: str, n_above: int, width: int) -> Iterator[Row]:
+    def is_row(line: str) -> bool:
+        return line.count(separator) >= width - 1
+
+    # A quote that a whole row leaves open before another row, as in a note of 3" bolts, must not swallow that row.
+    lines = (
+        "".join(line.rsplit('"', 1)) if '"' in line and line.count('"') % 2 and is_row(line) and is_row(following) else line
+        for line, following in pairwise(chain(islice(_lines(text), n_above, None), [""]))
+    )
+    reader, n_read = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    for cells in reader:
+        if reader.line_num > n_read + 1 and any(
+            is_row(line) for cell in cells for line in cell.split("\n")[1:] if separator != " "
+        ):
+            raise DatasetError(f"line {n_above + n_read + 1} opens a quote that takes in the rows below; is it misplaced?")
+        yield n_above + n_read + 1, cells
+        n_read = reader.line_num
+
+
+def _parsed_at_once(file: IO[bytes], log: TextTable, separator: str) -> Iterator[table.Chunk] | None:
+    """The values of a large file. None unless every line below the header is a plain row, or blank."""
+    if file.seek(0, 2) < LARGE_BYTES or log.widths or not log.sample or separator == " " or not find_spec("pyarrow"):
+        return None
+    import pyarrow as pa
+    from pyarrow import compute, csv
+
+    (first_line, first), n_lines = log.sample[0], 0
+    types = {str(index): pa.bool_() if first[index].lower() in ("true", "false") else pa.float64() for index in log.scalars}
+    types |= {str(index): pa.string() for index in log.texts}
     file.seek(0)
-    with tempfile.TemporaryFile() as recoded:
-        shutil.copyfileobj(codecs.EncodedFile(file, "utf-8", encoding, "replace"), recoded)
-        return _Table(recoded, "utf-8-sig", options).rows()
-
-
-class _Table:
-    def __init__(self, file: IO[bytes], encoding: str, options: ReadOptions) -> None:
-        self.file, self.encoding, self.options = file, encoding, options
-        file.seek(0)
-        head = file.read(HEAD_BYTES).splitlines(keepends=True)[: MAX_TITLE_LINES + 1]
-        lines = [line.decode(encoding, "surrogateescape").rstrip("\r\n") for line in head]
-        self.n_head_lines, self.separator, self.header, self.columns = self._find_header(lines)
-        below = [cell.strip() for line in lines[self.n_head_lines :][:1] for cell in split(line, self.separator)]
-        has_units = len(below) == len(self.header) and table.is_row_of_units(below, self.header)
-        self.n_head_lines, self.units = self.n_head_lines + has_units, below if has_units and below != self.header else []
-        if self.units:
-            warn(f"Read line {self.n_head_lines}, which has no number, as a row of units: {listed(below)}.")
-        self.start = sum(map(len, head[: self.n_head_lines]))
-        used = sorted({index for indices in self.columns.values() for index in indices})
-        first = next(
-            (cells for line in lines[self.n_head_lines :] if any(map(holds_numbers, cells := split(line, self.separator)))), []
+    while block := file.read(2**24) + file.readline(MAX_LINE_LENGTH):
+        n_lines += block.count(b"\n") + (not block.endswith(b"\n"))
+    file.seek(0)
+    try:
+        parsed = csv.read_csv(
+            file,
+            csv.ReadOptions(column_names=list(map(str, range(len(log.header)))), skip_rows=first_line - 1, block_size=2**23),
+            csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+            csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[""], decimal_point=log.decimal),
         )
-        numeric = [index for index, cell in enumerate(first[: len(self.header)]) if holds_numbers(cell)]
-        self.splitter = Splitter(self.header, self.separator, used, 1 + max(used + numeric))
-        self.cells = CellReader(self.header, self.columns, self._all_rows, "line", options, self.separator == ",")
-        table.warn_of_unread(self.header, self.columns, numeric.__contains__, options)
+    except pa.ArrowInvalid:
+        return None
+    has_hashes = any(compute.any(compute.match_substring(parsed[str(index)], "#")).as_py() for index in log.texts)
+    if has_hashes or len(parsed) != n_lines - first_line + 1:  # an error value, or a quote that has swallowed lines
+        return None
 
-    def rows(self) -> Rows:
-        return table.rows_of(self.header, self.columns, self._chunks(), "line", self.options, self.units)
+    def chunks(batches: list[pa.RecordBatch], number: int) -> Iterator[table.Chunk]:
+        while batches:
+            batch = batches.pop(0)
+            values = {index: batch[str(index)].cast(pa.float64()).to_numpy(False) for index in log.scalars}
+            rows = np.flatnonzero(~np.all([np.isnan(column) for column in values.values()], axis=0))
+            values |= {index: compute.utf8_trim_whitespace(batch[str(index)]).to_numpy(False) for index in log.texts}
+            yield number + rows, values if len(rows) == len(batch) else {index: one[rows] for index, one in values.items()}
+            number += len(batch)
 
-    def _find_header(self, lines: list[str]) -> tuple[int, str, list[str], Columns]:
-        """How many lines stand above the data, the separator, the header and the columns of each field."""
-        is_by_number = all(str(name).isdigit() for names in self.options.named.values() for name in names)
-        is_by_number &= {"observation", "action"} <= self.options.named.keys()
-        seen: list[str] = []
-        for number, line in enumerate(lines):
-            for separator in sorted(SEPARATORS, key=lambda mark: (mark == " ", -line.count(mark))):
-                if separator not in line or "\0" in line:
-                    continue
-                header = [cell.strip() for cell in split(line.strip() if separator == " " else line, separator)]
-                seen = max(seen, header, key=len) if separator != " " and not any(map(holds_numbers, seen)) else seen
-                if is_by_number:
-                    if found := self._numbered_columns(header, split(lines[number - 1], separator) if number else []):
-                        return number, separator, *found
-                elif self._has_rows_below(lines[number + 1 :], separator) and (
-                    columns := table.needed_columns(header, self.options)
-                ):
-                    return number + 1, separator, header, columns
-        if not seen or not "".join(seen).isprintable():
-            raise DatasetError("it is in no known format")
-        raise DatasetError(f"it is in no known format. As CSV, it {table.no_header(seen, self.options)}")
-
-    @staticmethod
-    def _has_rows_below(lines: list[str], separator: str) -> bool:
-        """A title such as 'State and action log' is no header, though it has those words."""
-        below = [line for line in lines if line.strip() and not line.startswith("#")][:1]
-        return separator != " " or all(holds_numbers(line.split()[-1]) and not re.search("[;|]|,.*,", line) for line in below)
-
-    def _numbered_columns(self, cells: list[str], above: list[str]) -> tuple[list[str], Columns] | None:
-        """For columns given by number, if ``cells`` are the first row of data."""
-        filled = [cell for cell in cells if cell]
-        is_header = filled == [str(number) for number in range(len(filled))]  # as pandas writes one
-        wanted = [int(index) for field in ("observation", "action") for index in self.options.named[field]]
-        if is_header or max(wanted) >= len(cells) or not any(holds_numbers(cells[index]) for index in wanted):
-            return None
-        header = [cell.strip() for cell in above] if len(above) == len(cells) else [str(index) for index in range(len(cells))]
-        columns = table.needed_columns(header, self.options)
-        return (header, columns) if columns else None
-
-    def _all_rows(self) -> Iterator[Row]:
-        number = self.n_head_lines + 1
-        for block in blocks_of(self.file, self.start, HEAD_BYTES):
-            yield from self.splitter.rows(lines := lines_of(block, self.encoding), number)
-            number += len(lines)
-
-    def _chunks(self) -> Iterator[table.Chunk]:
-        number = self.n_head_lines + 1
-        for block, chunk in self._parsed_ahead():
-            if chunk:
-                yield number + chunk[0], chunk[1]
-                number += len(chunk[0])
-                continue
-            rows = self.splitter.rows(lines := lines_of(block, self.encoding), number)
-            while some := list(islice(rows, ROWS_PER_CHUNK)):
-                yield self.cells.values(some)
-            number += len(lines)
-
-    def _parsed_ahead(self) -> Iterator[tuple[bytes, table.Chunk | None]]:
-        """Each block with its plain chunk. The next blocks are parsed while the caller works on this one."""
-        waiting: deque[tuple[bytes, Future[table.Chunk | None]]] = deque()
-        with ThreadPoolExecutor(BLOCKS_AHEAD) as pool:
-            for block in blocks_of(self.file, self.start, BLOCK_BYTES):
-                waiting.append((block, pool.submit(self._plain_chunk, block)))
-                if len(waiting) > BLOCKS_AHEAD:
-                    yield waiting[0][0], waiting.popleft()[1].result()
-            yield from ((block, parsed.result()) for block, parsed in waiting)
-
-    def _plain_chunk(self, block: bytes) -> table.Chunk | None:
-        """The fast path, with rows counted from 0. None unless every line of a large block is an ordinary row."""
-        if len(block) < HEAD_BYTES or self.cells.widths or self.separator == " " or b"#" in block or not find_spec("pyarrow"):
-            return None
-        import pyarrow as pa
-        from pyarrow import compute as pc
-        from pyarrow import csv as arrow_csv
-
-        types = {str(index): pa.float64() for index in self.cells.scalars} | {str(i): pa.string() for i in self.cells.texts}
-        types |= {
-            str(index): pa.bool_()
-            for index in self.cells.scalars
-            if self.cells.sample[0][1][index].lower() in ("true", "false")
-        }
-        try:
-            parsed = arrow_csv.read_csv(
-                pa.BufferReader(block),
-                arrow_csv.ReadOptions(column_names=list(map(str, range(len(self.header))))),
-                arrow_csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
-                arrow_csv.ConvertOptions(
-                    column_types=types, include_columns=list(types), null_values=[""], decimal_point=self.cells.decimal
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        has_swallowed_lines = b'"' in block and len(parsed) != block.count(b"\n") + (not block.endswith(b"\n"))
-        if has_swallowed_lines or parsed[str(self.columns["observation"][0])].null_count:
-            return None
-        values = {index: parsed[str(index)].cast(pa.float64()).to_numpy() for index in self.cells.scalars}
-        values |= {index: pc.utf8_trim_whitespace(parsed[str(index)]).to_numpy() for index in self.cells.texts}
-        return np.arange(len(parsed)), values
+    return chunks(parsed.to_batches(), first_line)

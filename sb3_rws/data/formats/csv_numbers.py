@@ -1,8 +1,9 @@
 """Reads numbers as spreadsheets write them, without guessing where a cell is ambiguous."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -60,17 +61,13 @@ def parse_vector(cell: str) -> list[float]:
     return [parse_number(part.replace(",", "."), ".", is_declared=False) for part in parts]
 
 
-def parse_plain_rows(rows: list[tuple[str, ...]], decimal: str) -> np.ndarray | None:
-    """The fast path: all cells at once, or None if any needs :func:`parse_number`."""
-    text = "\0".join(map("\0".join, rows))
-    if "_" in text:  # Python reads 1_0 as 10
+def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:
+    """Return the values of a column all at once, or None if any cell needs :func:`parse_number`."""
+    text = "\0".join(cells)
+    if "_" in text or (decimal == "," and "." in text):  # Python reads 1_0 as 10
         return None
-    if decimal == ",":
-        if "." in text:
-            return None
-        text = text.replace(",", ".")
     try:
-        return np.array([cell or "nan" for cell in text.split("\0")], dtype=float).reshape(len(rows), len(rows[0]))
+        return np.array([cell or "nan" for cell in text.replace(decimal, ".").split("\0")], float).reshape(len(cells))
     except ValueError:
         return None
 
@@ -78,6 +75,6 @@ def parse_plain_rows(rows: list[tuple[str, ...]], decimal: str) -> np.ndarray | 
 def holds_numbers(cell: str) -> bool:
     """Whether a cell is a number or a vector, with either decimal mark."""
     try:
-        return bool(np.isfinite(parse_vector(cell)).any())
+        return any(map(math.isfinite, parse_vector(cell)))
     except ValueError:
         return False

@@ -1,15 +1,17 @@
 """Tables whose columns have types: a pandas DataFrame, an Arrow table or a Parquet file."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError, check_size, listed, optional_module, warn
+from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
 from sb3_rws.data.formats import table
-from sb3_rws.data.formats.cells import CellReader
-from sb3_rws.data.formats.csv_columns import Columns
+from sb3_rws.data.formats.cells import TextTable
+from sb3_rws.data.formats.csv_columns import Columns, find_columns
+from sb3_rws.data.nesting import MAX_NESTING
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.rows import Rows
 
@@ -39,10 +41,7 @@ def rows_of_frame(frame: Any, options: ReadOptions) -> Rows:
             return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column)
         return column.to_numpy(object, na_value=None)
 
-    def holds_numbers(index: int) -> bool:
-        return len(frame) > 0 and np.asarray(frame.iloc[0, index]).dtype.kind in "biuf"
-
-    table.warn_of_unread(header, columns, holds_numbers, options)
+    columns = table.settled(header, columns, lambda index: frame.iloc[: table.SAMPLE_ROWS, index].dropna(), options)
     return _rows(header, columns, values_of, options)
 
 
@@ -55,7 +54,16 @@ def read_parquet(file: IO[bytes], options: ReadOptions, known_pictures: Collecti
         warn(f"Left out {listed(sorted(unknown))}: a table's images are read only as part of a LeRobot folder.")
     header = [name for name in types if name not in images]
     columns = _columns(header, options)
-    table.warn_of_unread(header, columns, lambda index: _is_number(_innermost(types[header[index]]), arrow), options)
+
+    def cells_of(index: int) -> Iterator[Any]:
+        if "string" not in str(kind := _innermost(types[header[index]])):
+            yield from [0] * _is_number(kind, arrow)
+        elif source.metadata.num_rows:
+            yield from _flat(arrow.table(next(source.iter_batches(table.SAMPLE_ROWS, columns=[header[index]]))), arrow)[
+                0
+            ].to_pylist()
+
+    columns = table.settled(header, columns, cells_of, options)
     used = sorted({header[index] for indices in columns.values() for index in indices})
     groups = map(source.metadata.row_group, range(source.num_row_groups))
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
@@ -63,14 +71,16 @@ def read_parquet(file: IO[bytes], options: ReadOptions, known_pictures: Collecti
     check_size(sum(max(4 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks), options.max_bytes)
     texts = [name for name in used if re.search("string|binary", str(types[name])) and name in source.schema_arrow.names]
     source = type(source)(file, read_dictionary=texts)  # a text that every row repeats is then held once
-    content = source.read(used, use_pandas_metadata=False)
-    while any(arrow.types.is_struct(kind) for kind in content.schema.types):
-        content = content.flatten()
+    content = _flat(source.read(used, use_pandas_metadata=False), arrow)
     return _rows(header, columns, lambda index: _arrow_values(content[header[index]].combine_chunks(), arrow), options)
 
 
+def _flat(content: Any, arrow: Any) -> Any:
+    return _flat(content.flatten(), arrow) if any(map(arrow.types.is_struct, content.schema.types)) else content
+
+
 def _columns(header: Sequence[str], options: ReadOptions) -> Columns:
-    if (columns := table.needed_columns(header, options)) is None:
+    if (columns := find_columns(header, options)) is None:
         raise DatasetError(f"the table {table.no_header(header, options)}")
     return columns
 
@@ -79,7 +89,7 @@ def _rows(header: Sequence[str], columns: Columns, values_of: Callable[[int], np
     values = {index: values_of(index) for indices in columns.values() for index in indices}
     numbers = np.arange(len(values[columns["action"][0]]))
     for index, column in values.items():
-        if index in columns.get("episode", ()) or index in columns.get("time", ()):
+        if any(index in columns.get(kind, ()) for kind in table.TEXT_MARKERS):
             values[index] = np.where(np.equal(column, None), "", column) if column.dtype == object else column  # type: ignore[call-overload]
         elif column.dtype == object and len(column):
             values[index] = _parsed(column, header[index], options)
@@ -99,15 +109,17 @@ def _parsed(cells: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
         if values.dtype.kind in "biuf" and values.ndim <= 3:
             return values.reshape(len(cells), -1)
     mark = options.decimal or "."
-    rows = [
-        (row, ["" if cell is None else cell if isinstance(cell, str) else str(cell).replace(".", mark)])
-        for row, cell in enumerate(cells)
-    ]
-    return CellReader([name], {"": [0]}, lambda: iter(rows), "row", options).values(rows)[1][0]
+    texts = ("" if cell is None else cell if isinstance(cell, str) else str(cell).replace(".", mark) for cell in cells)
+    rows = [(row, ["0", text]) for row, text in enumerate(texts)]  # with a step, so that a blank cell is no blank row
+    log = TextTable(
+        ["step", name], {"step": [0], "action": [1]}, rows.__iter__, "row", replace(options, columns={"action": 1})
+    )
+    return np.concatenate([values[1] for _, values in log.chunks()])
 
 
 def _leaves(fields: Any, prefix: str = "") -> dict[str, Any]:
     leaves: dict[str, Any] = {}
+    check_limit(prefix.count("."), MAX_NESTING, "levels of nesting")
     for field in fields:
         is_struct = str(field.type).startswith("struct")
         leaves |= _leaves(field.type, f"{prefix}{field.name}.") if is_struct else {prefix + field.name: field.type}

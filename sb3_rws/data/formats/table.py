@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from sb3_rws.data.columns import Description
 from sb3_rws.data.ends import FLAG_KINDS
 from sb3_rws.data.errors import DatasetError, check_size, listed, warn
-from sb3_rws.data.formats.csv_columns import Columns, find_columns, matching_order
+from sb3_rws.data.formats.csv_columns import Columns, matching_order
 from sb3_rws.data.formats.csv_numbers import holds_numbers
 from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, NEXT_PREFIX, is_bookkeeping, plain
 from sb3_rws.data.options import ReadOptions
@@ -18,16 +19,11 @@ from sb3_rws.data.rows import Rows
 
 #: Some rows' numbers in the file, and their values by column: 1-D, or 2-D where the cells hold vectors.
 Chunk = tuple[np.ndarray, Mapping[int, np.ndarray]]
-
-
-def needed_columns(header: Sequence[str], options: ReadOptions) -> Columns | None:
-    """As :func:`find_columns`, without a step if the user has named the time."""
-    columns = find_columns(header, options.named)
-    if columns and "time" in options.named and "step" not in options.named:
-        columns.pop("step", None)
-    if columns:
-        columns.pop("length", None)
-    return columns
+SAMPLE_ROWS = 200
+#: The markers whose cells need not be numbers.
+TEXT_MARKERS = ("episode", "time")
+_SENTENCE = re.compile(r"[^\W\d_][^(\[]*[ ./]|\W+\w.*\.[a-z]{3,4}$")
+_TEXT_NAME = re.compile("language|instruction|prompt|task|text|name|note")
 
 
 def no_header(seen: Sequence[str], options: ReadOptions) -> str:
@@ -37,19 +33,37 @@ def no_header(seen: Sequence[str], options: ReadOptions) -> str:
     return f"needs a header with {wanted}, but has {listed(seen)}. Other names, or column numbers, go in columns= (--columns)"
 
 
-def warn_of_unread(
-    header: Sequence[str], columns: Columns, holds_numbers: Callable[[int], bool], options: ReadOptions
-) -> None:
-    """Name the numeric columns that no field takes, unless the user has picked the observation's."""
+def settled(
+    header: Sequence[str], columns: Columns, cells_of: Callable[[int], Iterable[Any]], options: ReadOptions
+) -> Columns:
+    """Return the columns without those of sentences and file names. ``cells_of`` gives a column's first cells."""
+
+    def has_numbers(index: int) -> bool:
+        cells = (cell for cell in cells_of(index) if cell is not None)
+        return any(holds_numbers(cell) if isinstance(cell, str) else np.asarray(cell).dtype.kind in "biuf" for cell in cells)
+
+    def is_text(index: int) -> bool:
+        cells = (cell for cell in cells_of(index) if isinstance(cell, str | bytes) and cell.strip())
+        return not has_numbers(index) and any(
+            _TEXT_NAME.search(plain(header[index])) or _SENTENCE.match(str(cell)) for cell in cells
+        )
+
+    texts = {
+        index for field in columns.keys() - MARKERS.keys() - options.named.keys() for index in columns[field] if is_text(index)
+    }
     used = {index for indices in columns.values() for index in indices}
     unread = [
-        name for index, name in enumerate(header) if index not in used and not is_bookkeeping(name) and holds_numbers(index)
+        name for index, name in enumerate(header) if index not in used and not is_bookkeeping(name) and has_numbers(index)
     ]
     if unread and "observation" not in options.named:
         warn(
             f"Left out the columns {listed(unread)}. To keep some as an extra observation, pass "
             f"columns={{'{EXTRA_PREFIX}<key>': [...]}} (--columns {EXTRA_PREFIX}<key>=...)."
         )
+    kept = {field: [index for index in indices if index not in texts] for field, indices in columns.items()}
+    return {
+        field: indices or columns[field] for field, indices in kept.items() if indices or field in ("observation", "action")
+    }
 
 
 def rows_of(
@@ -129,11 +143,6 @@ def _drop_restatements(
     else:
         reading = f"The action is 'action' joined with {listed(parts)}. If those only restate it"
     warn(f"{reading}, list the action's columns in columns={{'action': [...]}} (--columns action=...).")
-
-
-def is_row_of_units(cells: Sequence[str], header: Sequence[str]) -> bool:
-    """Return whether the row below a header has no number, and so holds units or repeats the header."""
-    return len(cells) <= len(header) and any(cells) and not any(holds_numbers(cell) or "#" in cell for cell in cells)
 
 
 def _stacked(blocks: list[np.ndarray]) -> np.ndarray:

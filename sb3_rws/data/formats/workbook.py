@@ -1,28 +1,37 @@
 """Excel workbooks (``.xlsx``), in which each sheet is a table."""
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import islice
 from typing import IO, Any
 
-from sb3_rws.data.errors import DatasetError, check_size, listed, naming, optional_module, warn
+from sb3_rws.data.errors import DatasetError, check_limit, listed, naming, optional_module, warn
 from sb3_rws.data.formats import table
-from sb3_rws.data.formats.cells import CellReader, Row
-from sb3_rws.data.formats.csv_log import MAX_TITLE_LINES
-from sb3_rws.data.formats.csv_numbers import holds_numbers
+from sb3_rws.data.formats.cells import MAX_TITLE_ROWS, Row, TextTable, header_at
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.rows import Rows
 
+#: Excel's own limit.
+MAX_SHEET_ROWS = 2**20
+
 
 def read_sheets(file: IO[bytes], options: ReadOptions) -> dict[str, Rows]:
-    """The rows of each sheet that has a log's header. A formula gives the value that was saved with it."""
+    """Return the rows of each sheet that has a log's header. A formula gives the value that was saved with it."""
     book = optional_module("openpyxl", "tables", "An .xlsx workbook").load_workbook(file, read_only=True, data_only=True)
-    logs, others = {}, {}
+    logs, others = {}, dict[str, list[str]]()
     for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs write a wrong size, which would cut rows off
+        above: list[str] = []
         with naming(label := f"sheet '{sheet.title}'"):
-            rows = list(_filled_rows(sheet, options))
-            if log := _log(rows, options):
-                logs[label] = log
-            elif rows:
-                others[sheet.title] = max((cells for _, cells in rows[:MAX_TITLE_LINES]), key=len)
+            for number, cells in islice(_filled_rows(sheet, options), MAX_TITLE_ROWS):
+                cells = cells[: 1 + max(index for index, cell in enumerate(cells) if cell)]
+                if found := header_at(cells, above, options):
+                    # Cells beyond the header are not read: a stray border can put one in the last of 16,384 columns.
+                    rows = partial(_filled_rows, sheet, options, number + (not found[2]), len(cells))
+                    logs[label] = TextTable(found[0], found[1], rows, "row", options).rows()
+                    others.pop(sheet.title, None)
+                    break
+                above, others[sheet.title] = cells, max(others.get(sheet.title, []), cells, key=len)
     if not logs:
         raise DatasetError(f"a sheet of the workbook {table.no_header(next(iter(others.values()), []), options)}")
     if others:
@@ -30,41 +39,11 @@ def read_sheets(file: IO[bytes], options: ReadOptions) -> dict[str, Rows]:
     return logs
 
 
-def _filled_rows(sheet: Any, options: ReadOptions) -> Iterator[Row]:
+def _filled_rows(sheet: Any, options: ReadOptions, first: int = 1, width: int | None = None) -> Iterator[Row]:
     def text(value: Any) -> str:
-        return (
-            ""
-            if value is None
-            else str(value).replace(".", options.decimal or ".")
-            if isinstance(value, float)
-            else str(value)
-        )
+        return str(value).replace(".", options.decimal or ".") if isinstance(value, float) else str(value).strip()
 
-    sheet.reset_dimensions()  # some programs write a wrong size, which would cut rows off
-    n_bytes = 0
-    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        cells = [text(value).strip() for value in values]
-        check_size(n_bytes := n_bytes + 8 * len(cells) + sum(map(len, cells)), options.max_bytes)
-        if any(cells):
+    for number, values in enumerate(sheet.iter_rows(min_row=first, max_col=width, values_only=True), start=first):
+        check_limit(number, MAX_SHEET_ROWS, "rows in a sheet")
+        if values.count(None) < len(values) and any(cells := ["" if value is None else text(value) for value in values]):
             yield number, cells
-
-
-def _log(rows: list[Row], options: ReadOptions) -> Rows | None:
-    headers = ((at, cells, table.needed_columns(cells, options)) for at, (_, cells) in enumerate(rows[:MAX_TITLE_LINES]))
-    position, header, columns = next((found for found in headers if found[2]), (0, [], None))
-    if columns is None:
-        return None
-    body = [row for row in rows[position + 1 :] if row[1] != header]
-    is_numbering = header == [str(index) for index in range(len(header))]
-    if all(holds_numbers(header[index]) for index in columns["observation"]) and not is_numbering:  # there is no header
-        body, header = rows[position:], [str(index) for index in range(len(header))]
-    units: list[str] = []
-    if body and table.is_row_of_units(body[0][1], header):
-        (number, units), *body = body
-        warn(f"Read row {number}, which has no number, as a row of units: {listed(units)}.")
-    width, first = 1 + max(map(max, columns.values())), body[0][1] if body else []
-    check_size(8 * width * len(body), options.max_bytes)
-    body = [(number, cells + [""] * (width - len(cells))) for number, cells in body]
-    table.warn_of_unread(header, columns, lambda index: index < len(first) and holds_numbers(first[index]), options)
-    chunks = [CellReader(header, columns, body.__iter__, "row", options).values(body)] if body else []
-    return table.rows_of(header, columns, chunks, "row", options, units and units + [""] * width)

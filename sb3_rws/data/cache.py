@@ -13,8 +13,6 @@ from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.storage import read_dataset
 from sb3_rws.files import cache_folder
 
-__all__ = ["cache_folder", "cached", "read_if_whole"]
-
 
 def read_if_whole(path: Path) -> GoalDataset | None:
     """A file that we generated, or None if it has to be generated again."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.array_names import METADATA, NAMES, Selection, is_worth_a_word, may_be_read, odd_arrays, select
+from sb3_rws.data.array_names import METADATA, NAMES, Selection, is_worth_a_word, odd_arrays, select
 from sb3_rws.data.columns import Description, numbered
 from sb3_rws.data.ends import FLAG_KINDS
 from sb3_rws.data.episodes import FLAGS, Labelled, as_table
@@ -26,14 +26,6 @@ from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import FINAL_ACTION, EpisodeStore
 from sb3_rws.data.timing import gaps_in, rate_of
-
-NEXT_NAMES = {"observation": "next_observations", "achieved_goal": "next_achieved_goals"}
-END_FLAGS = ("terminals", "timeouts", "dones", "terminations", "truncations")
-
-
-def is_used(name: object, options: ReadOptions | None = None) -> bool:
-    """Return whether a layout may read the array of this name."""
-    return may_be_read(name, options.named if options else {})
 
 
 def episodes_of(found: NamedArrays, options: ReadOptions) -> EpisodeStore:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch as th
 
-from sb3_rws.data.dataset import CHUNK_ROWS
+from sb3_rws.data.store import CHUNK_ROWS
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.sampling.table import TransitionTable

@@ -8,11 +8,11 @@ from typing import Any
 import gymnasium as gym
 
 from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, add_workers_option, count
-from sb3_rws.commands.outputs import refuse_to_replace, writing
+from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
 from sb3_rws.data import DatasetError, GoalDataset, hub, mix
 from sb3_rws.data.errors import MissingGoalError
-from sb3_rws.data.loading import load_dataset, load_joined, local_paths
+from sb3_rws.data.loading import load_dataset, load_joined
 from sb3_rws.data.saving import MINARI_PREFIX, save_dataset
 from sb3_rws.files import atomic_write
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
@@ -97,8 +97,7 @@ def _holds_already(target: str, dataset: GoalDataset) -> bool:
     return stored is not None and all(getattr(stored, one) == getattr(dataset, one) for one in ("fingerprint", "metadata"))
 
 
-def _write(dataset: GoalDataset, target: str, arguments: argparse.Namespace) -> None:
-    sources = [path for source in getattr(arguments, "sources", ()) for path in local_paths(source)]
+def _write(dataset: GoalDataset, target: str, sources: list[str], arguments: argparse.Namespace) -> None:
     with writing(_files_of(target), arguments.force or _holds_already(target, dataset), sources):
         env = _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None
         save_dataset(dataset, target, env, public=arguments.public, force=arguments.force)
@@ -112,8 +111,6 @@ def collect(arguments: argparse.Namespace) -> None:
     from sb3_rws.tasks.experts import BuiltInExpert
 
     _check_visibility(arguments.output, arguments)
-    if arguments.output and not arguments.force and not _is_native(arguments.output):
-        refuse_to_replace(_files_of(arguments.output))
     task, policy = task_of(arguments.env), arguments.policy
     if task is not None:
         recipe = collection.built_in_recipe(DatasetName(task, arguments.ratio, arguments.size, arguments.seed))
@@ -134,7 +131,7 @@ def collect(arguments: argparse.Namespace) -> None:
     dataset = collection.collect(dataclasses.replace(recipe, noise=noise, env_kwargs=arguments.env_kwargs), arguments.workers)
     print(f"{dataset} is cached as {dataset.source}")
     if arguments.output:
-        _write(dataset, arguments.output, arguments)
+        _write(dataset, arguments.output, [dataset.fingerprint], arguments)
 
 
 def info(arguments: argparse.Namespace) -> None:
@@ -167,11 +164,11 @@ def info(arguments: argparse.Namespace) -> None:
     if reward is not None:
         check_goal_test(dataset, reward)
     if arguments.output:
-        with writing([arguments.output], arguments.force), atomic_write(arguments.output) as file:
+        with writing([arguments.output], arguments.force, arguments.source), atomic_write(arguments.output) as file:
             file.write(episodes_page(dataset).encode(errors="replace"))
         print(f"The page is {arguments.output}")
     if arguments.plot:
-        with writing([arguments.plot], arguments.force):
+        with writing([arguments.plot], arguments.force, arguments.source):
             plot_coverage(dataset, arguments.plot)
     # Printing comes last, since a reader such as head may close the pipe.
     print(summarise(dataset, reward, env and env.action_space))
@@ -186,4 +183,4 @@ def convert(arguments: argparse.Namespace) -> None:
         dataset = mix(read_all(arguments.sources, arguments), arguments.ratios)
     else:
         dataset = load_joined(arguments.sources, **read_options(arguments))
-    _write(dataset, arguments.target, arguments)
+    _write(dataset, arguments.target, arguments.sources, arguments)

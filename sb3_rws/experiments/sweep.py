@@ -1,5 +1,6 @@
 """Runs a grid on local processes or a Dask cluster, and records each run as it finishes."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent import futures
@@ -60,13 +61,21 @@ def sweep(
         except Exception as error:
             failed.append(run)
             with atomic_write(log) as file:
-                file.write(f"{run}\n{error}\n".encode())
+                file.write(f"{run}\n{_without_folders(str(error))}\n".encode())
             tqdm.write(f"{run}: failed: {(str(error).splitlines() or [repr(error)])[-1]} (see {log})")
         else:
             record(results, result)
             log.unlink(missing_ok=True)
             tqdm.write(f"{run}: score {result.score:.2f}")
     return failed
+
+
+def _without_folders(output: str) -> str:
+    """A failed run's log lies beside the results, and is passed on with them."""
+    for folder, short in {Path.cwd(): "", Path.home(): f"~{os.sep}"}.items():
+        if folder != folder.parent:
+            output = output.replace(f"{folder}{os.sep}", short)
+    return output
 
 
 def record(path: Path, result: Result) -> None:

@@ -21,6 +21,7 @@ from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.data.cache import cached, read_if_whole
 from sb3_rws.data.errors import DEFAULT_MAX_BYTES, check_size, naming
 from sb3_rws.data.pictures import as_rows, is_picture
+from sb3_rws.privacy import public_env_kwargs
 from sb3_rws.processes import workers
 from sb3_rws.tasks.catalog import TASKS, DatasetName
 from sb3_rws.tasks.experts import BuiltInExpert, Expert
@@ -115,11 +116,15 @@ def collect(recipe: Recipe, n_workers: int | None = None, max_bytes: int = DEFAU
             "n_expert_episodes": len(expert_scores),
             "expert_score": float(np.mean(expert_scores)) if expert_scores else None,
         }
-        return GoalDataset.from_episodes(
-            episodes, record | measured | {"versions": _versions(OTHER_PACKAGES + SIMULATOR_PACKAGES)}
-        )
+        public = {
+            "env_kwargs": public_env_kwargs(recipe.env_kwargs),
+            "versions": _versions(OTHER_PACKAGES + SIMULATOR_PACKAGES),
+        }
+        return GoalDataset.from_episodes(episodes, record | measured | public)
 
-    return cached(f"{label}-{digest}", build)
+    dataset = cached(f"{label}-{digest}", build)
+    # A file that an earlier release cached holds the arguments as they were given.
+    return dataset.described(metadata=dataset.metadata | {"env_kwargs": public_env_kwargs(recipe.env_kwargs)})
 
 
 def _bytes_per_step(env: gym.Env[Any, Any]) -> int:

@@ -11,7 +11,7 @@ from stable_baselines3 import HerReplayBuffer
 from sb3_rws import load_dataset
 from sb3_rws.tasks import collection
 from sb3_rws.tasks.collection import Recipe, collect
-from toys import HORIZON, POINT, STEP, Homing
+from toys import HORIZON, POINT, STEP, Homing, Point
 
 
 @pytest.fixture(autouse=True)
@@ -116,3 +116,11 @@ def test_a_size_above_max_bytes_is_refused_before_any_episode(played):
         collect(RECIPE, 1, max_bytes=n_bytes - 1)
     assert played == []
     assert collect(RECIPE, 1, max_bytes=n_bytes).n_transitions == RECIPE.n_transitions
+
+
+def test_a_collected_dataset_holds_no_secret_of_its_env(monkeypatch):
+    spec = dataclasses.replace(gym.spec(POINT), id="Remote-v0", entry_point=lambda token, gain: Point())
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    dataset = collect(dataclasses.replace(RECIPE, env=spec.id, env_kwargs={"token": "swordfish", "gain": 2}), 1)
+    assert dataset.metadata["env_kwargs"] == {"token": "<withheld>", "gain": 2}
+    assert b"swordfish" not in Path(dataset.source).read_bytes()

@@ -88,7 +88,7 @@ def read_mapping(path: Path, loader: type[LimitedLoader] = _Loader) -> dict[Any,
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise ValueError(f"{path}{line} is not valid YAML: {error.problem}") from None
-    except (yaml.YAMLError, ValueError, LookupError, AttributeError, OverflowError) as error:  # as for !!int x
+    except (yaml.YAMLError, ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:  # as for !!int x
         raise ValueError(f"{path} is not valid YAML: {str(error).splitlines()[0][:200]}") from None
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold a YAML mapping")

@@ -1,8 +1,9 @@
 """Makes the agents and the tasks known to RL Zoo, without touching its files."""
 
 import inspect
+import sys
 from functools import partial, wraps
-from types import SimpleNamespace
+from types import SimpleNamespace, TracebackType
 from typing import Any
 
 import gymnasium as gym
@@ -24,7 +25,7 @@ def register() -> None:
 
     from sb3_rws.algorithms import ALGORITHMS
     from sb3_rws.tasks.registration import register_upstream_envs
-    from sb3_rws.zoo import hub, hub_repairs, search_spaces
+    from sb3_rws.zoo import hub, hub_repairs, run_folders, search_spaces
 
     if ALGORITHMS.items() <= ALGOS.items():
         return
@@ -33,8 +34,10 @@ def register() -> None:
         hyperparams_opt.HYPERPARAMS_SAMPLER[name] = search_spaces.sampler_for(agent)
         hyperparams_opt.HYPERPARAMS_CONVERTER[name] = search_spaces.to_hyperparams
     _extend_manager(ExperimentManager, set(ALGORITHMS))
+    run_folders.guard_run_folders(ExperimentManager)
     hub_repairs.repair_hub_commands()
     hub.extend_hub_commands()
+    _explain_failures(set(ALGORITHMS))
     ALGOS.update(ALGORITHMS)
 
 
@@ -53,6 +56,8 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
 
     @wraps(create_callbacks)
     def create_callbacks_with_score(manager: Any) -> None:
+        if manager.algo in names:  # the Zoo evaluates without the env_kwargs of a config
+            manager.eval_env_kwargs = manager.eval_env_kwargs or manager.env_kwargs
         create_callbacks(manager)
         if manager.algo in names and manager.eval_freq > 0 and not manager.optimize_hyperparameters:
             env = manager.env_name.gym_id
@@ -77,6 +82,23 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
 
     manager_class.__init__, manager_class.create_callbacks = construct_with_our_config, create_callbacks_with_score
     manager_class.read_hyperparameters, manager_class.learn = read_hyperparameters_whole, learn_or_fine_tune
+
+
+def _explain_failures(names: set[str]) -> None:
+    """In a Zoo command for one of our agents, print a refused folder or a failure of the Hub as one line."""
+    from sb3_rws.data.hub import explain
+    from sb3_rws.zoo.run_folders import RunFolderError
+
+    print_traceback, uses_hub = sys.excepthook, bool({"rl_zoo3.push_to_hub", "rl_zoo3.load_from_hub"} & set(sys.orig_argv))
+
+    def print_reason(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
+        if reason := str(error) if isinstance(error, RunFolderError) else uses_hub and explain(error):
+            print(f"error: {reason}", file=sys.stderr)
+        else:
+            print_traceback(kind, error, traceback)
+
+    if names & {word.removeprefix("--algo=") for word in sys.argv}:
+        sys.excepthook = print_reason
 
 
 def _fine_tuning_options(setting: Any, is_search: bool) -> dict[str, Any] | None:

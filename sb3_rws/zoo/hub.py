@@ -5,58 +5,86 @@ Extends the Zoo's Hub commands for our agents.
 are wrapped here: one sees the model and the env, and the other is the last to write the card.
 """
 
-import sys
+import zipfile
 from functools import wraps
 from importlib import import_module
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
+import gymnasium as gym
+import huggingface_sb3
 from huggingface_hub import repocard
-from stable_baselines3.common.vec_env import DummyVecEnv
+from rl_zoo3.utils import get_wrapper_class
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from sb3_rws.algorithms import ALGORITHMS, OfflineAlgorithm
-from sb3_rws.data.hub import explain
-from sb3_rws.envs.access import id_of
 from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.files import atomic_write
-from sb3_rws.zoo.model_card import install_command, offline_section
+from sb3_rws.privacy import withheld_in
+from sb3_rws.zoo.model_card import offline_section, rewritten
+from sb3_rws.zoo.pushed_files import METRICS, leave_out_episodes, make_settings_public
+from sb3_rws.zoo.run_folders import RunFolderError
+from sb3_rws.zoo_runs import read_run_file
 
 CARD_EPISODES = 50
-USAGE_HEADING = "\n## Usage"
+MAX_METRICS_BYTES = 2**30
 
 
 def extend_hub_commands() -> None:
-    """Add our part to model cards, and explain Hub failures. Other agents' commands stay as they are."""
+    """Clean what is pushed, add our part to its card, and check what is pulled. Other agents' commands stay as they are."""
     push_to_hub: Any = import_module("huggingface_sb3.push_to_hub")  # the package has a function of this name too
     evaluate_agent, metadata_save = push_to_hub._evaluate_agent, repocard.metadata_save
+    download = huggingface_sb3.load_from_hub
     sections: dict[Path, str] = {}
+    our_repositories: set[str] = set()
 
     @wraps(evaluate_agent)
     def evaluate_for_card(model: Any, eval_env: Any, n_episodes: int, is_deterministic: bool, local_path: Path) -> Any:
         if isinstance(model, OfflineAlgorithm):
-            env = eval_env.unwrapped.envs[0] if isinstance(eval_env.unwrapped, DummyVecEnv) else str(id_of(eval_env))
+            env = _one_env(eval_env.unwrapped, Path(local_path))
             sections[Path(local_path)] = offline_section(model, evaluate(model, env, CARD_EPISODES))
         return evaluate_agent(model, eval_env, n_episodes, is_deterministic, local_path)
 
     @wraps(metadata_save)
-    def save_with_section(local_path: str | Path, data: dict[str, Any]) -> None:
+    def clean_and_save(local_path: str | Path, data: dict[str, Any]) -> None:
         card = Path(local_path)
         if section := sections.pop(card.parent, None):
-            text = card.read_text(encoding="utf-8").replace("pip install rl_zoo3", install_command())
-            head, heading, rest = text.partition(USAGE_HEADING)
+            episodes, settings = leave_out_episodes(card.parent), make_settings_public(card.parent)
+            if left_out := [*episodes, *withheld_in(settings)]:
+                print(f"Not pushed, as they may hold recorded episodes or secrets: {', '.join(left_out)}")
+            text = rewritten(card.read_text(encoding="utf-8"), section, settings["config"], settings["env_kwargs"])
             with atomic_write(card) as file:
-                file.write((head + section + heading + rest).encode())
+                file.write(text.encode())
             data = data | {"tags": [*data.get("tags", []), "sb3-rws", "offline-rl"]}
         metadata_save(local_path, data)
 
-    push_to_hub._evaluate_agent, repocard.metadata_save = evaluate_for_card, save_with_section
-    if {"rl_zoo3.push_to_hub", "rl_zoo3.load_from_hub"} & set(sys.orig_argv) and ALGORITHMS.keys() & set(sys.argv):
-        sys.excepthook = _explain_hub_failure
+    @wraps(download)
+    def download_and_check(repo_id: str, filename: str) -> str:
+        path = download(repo_id, filename)
+        if filename.partition("-")[0] in ALGORITHMS:  # the model comes first
+            our_repositories.add(repo_id)
+        elif filename == METRICS and repo_id in our_repositories:
+            _check_metrics(Path(path))
+        return path
+
+    push_to_hub._evaluate_agent, repocard.metadata_save = evaluate_for_card, clean_and_save
+    huggingface_sb3.load_from_hub = download_and_check
 
 
-def _explain_hub_failure(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
-    if reason := explain(error):
-        print(f"error: {reason}", file=sys.stderr)
-    else:
-        sys.__excepthook__(kind, error, traceback)
+def _one_env(envs: VecEnv, folder: Path) -> gym.Env[Any, Any]:
+    """Return one of the run's envs, with its arguments and wrappers. One in another process is made again."""
+    if isinstance(envs, DummyVecEnv):
+        return envs.envs[0]
+    spec, wrap = envs.get_attr("spec")[0], get_wrapper_class(read_run_file(folder / "config.yml").values)
+    env = gym.spec(spec.id).make(**spec.kwargs)
+    return wrap(env) if wrap else env
+
+
+def _check_metrics(path: Path) -> None:
+    """The Zoo unpacks this zip over the run's folder, where it could plant a pickle or fill the disk."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+    for name in [member.filename for member in members if not member.filename.endswith((".csv", "evaluations.npz"))]:
+        raise RunFolderError(f"The repository's {METRICS} holds {name!r}, which is no file of metrics")
+    if sum(member.file_size for member in members) > MAX_METRICS_BYTES:
+        raise RunFolderError(f"The repository's {METRICS} unpacks to more than the limit of {MAX_METRICS_BYTES:,} bytes")

@@ -2,13 +2,15 @@
 
 import json
 from importlib import metadata
-from pathlib import Path
+from pprint import pformat
+from typing import Any
 from urllib.parse import urlsplit
 
 from sb3_rws import __version__
 from sb3_rws.algorithms import OfflineAlgorithm
 from sb3_rws.escaping import markdown_code
 from sb3_rws.experiments.evaluation import Evaluation
+from sb3_rws.privacy import public_settings
 from sb3_rws.tasks import pusht
 from sb3_rws.tasks.registration import scores_success
 
@@ -23,13 +25,22 @@ def install_command() -> str:
     return "pip install ./sb3-rws"
 
 
+def rewritten(card: str, section: str, config: dict[str, Any], env_kwargs: dict[str, Any]) -> str:
+    """Return the Zoo's card with our ``section``, and with these settings in place of those that it ends with."""
+    head, usage, rest = card.replace("pip install rl_zoo3", install_command()).partition("\n## Usage")
+    instructions, heading, _ = rest.partition("\n## Hyperparameters")
+    if not heading:
+        raise ValueError("Nothing was pushed: this version of RL Zoo writes a card from which secrets cannot be removed")
+    blocks = {"Hyperparameters": config, "Environment Arguments": env_kwargs}
+    settings = "".join(f"\n## {title}\n```python\n{pformat(values)}\n```\n" for title, values in blocks.items() if values)
+    return head + section + usage + instructions + settings
+
+
 def offline_section(model: OfflineAlgorithm, evaluation: Evaluation) -> str:
     """Markdown on the package, the dataset and the results."""
     record = model.dataset_record or {}
     source = record.get("source") or "given in memory"
-    name = ", ".join(
-        Path(one).name if Path(one).is_absolute() else one for one in ([source] if isinstance(source, str) else source)
-    )
+    name = ", ".join(public_settings([source] if isinstance(source, str) else source))
     unit = "percent success" if scores_success(getattr(model, "env_id", None)) else "steps at the goal"
     unit = "best coverage of the target" if model.env_id == pusht.ENV_ID else unit
     return f"""

@@ -1,0 +1,165 @@
+"""The Zoo's commands run in this process here, since starting it takes far longer than they do."""
+
+import io
+import runpy
+import shutil
+import sys
+import zipfile
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+import yaml
+
+from sb3_rws import load_agent
+from toys import POINT, Point
+
+ENV, ALLOW_PICKLE = "Remote-v0", "SB3_RWS_ALLOW_PICKLE"
+RUN = Path(f"logs/gcsl/{ENV}_1")
+PLAY = "-f", "logs", "-n", 2, "--no-render"
+pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+
+
+def zoo(command, *arguments):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "argv", [command, "--algo", "gcsl", "--env", ENV, *map(str, arguments)])
+        runpy.run_module(f"rl_zoo3.{command}", run_name="__main__")
+
+
+@pytest.fixture(scope="module")
+def trained(data_file, tmp_path_factory):
+    """A fine-tuned run whose command line holds secrets and absolute paths."""
+    folder = tmp_path_factory.mktemp("customer")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for module in (gym.wrappers, gym.wrappers.common):  # importing the Zoo replaces it, for every later test
+            patch.setattr(module, "TimeLimit", module.TimeLimit)
+        patch.setitem(gym.registry, ENV, replace(gym.spec(POINT), id=ENV, entry_point=lambda **_: Point()))
+        settings = (
+            f"dataset:'{data_file}'",
+            "fine_tune:True",
+            "compile:False",
+            "policy_kwargs:dict(net_arch=[8], activation_fn=nn.Tanh)",
+        )
+        secrets = "token:'swordfish'", "server:'tcp://ada:swordfish@arm'", "reward_type:'dense'"
+        zoo("train", "-n", 25, "--eval-freq", -1, "-f", folder / "logs", "-params", *settings, "--env-kwargs", *secrets)
+        yield folder
+
+
+@pytest.fixture(autouse=True)
+def copy_of_the_run(trained, tmp_path, monkeypatch):
+    shutil.copytree(trained / "logs", tmp_path / "logs")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    Path("planted.py").write_text("import gymnasium\nopen('ran', 'w').close()\nclass Wrapper(gymnasium.Wrapper): pass")
+    yield
+    sys.modules.pop("planted", None)
+
+
+def test_runs_that_start_together_get_a_folder_each():
+    from rl_zoo3.exp_manager import ExperimentManager
+
+    managers = [ExperimentManager(Namespace(), "gcsl", ENV, "logs") for _ in range(3)]
+    for manager in managers:
+        manager.create_log_folder()
+    assert [Path(manager.params_path) for manager in managers] == [Path(f"logs/gcsl/{ENV}_{n}/{ENV}") for n in (2, 3, 4)]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("args", "env_kwargs: !!python/object/apply:builtins.open [ran, w]"),
+        ("args", "env_kwargs: !!python/module:planted"),
+        ("config", "a: !!python/name:planted.Wrapper"),
+        ("config", "a: !!python/name:sb3_rws.weightings.base.Any"),
+        ("config", "a: !!python/object/apply:collections.OrderedDict {listitems: [1]}"),
+        ("config", "normalize: open('ran', 'w')"),
+        ("config", "env_wrapper: planted.Wrapper"),
+        ("config", "vec_env_wrapper: [{planted.Wrapper: {}}]"),
+        ("config", "env_wrapper: {stable_baselines3.common.monitor.Monitor: {filename: ran}}"),
+    ],
+)
+def test_a_foreign_run_runs_no_code(name, text):
+    (RUN / ENV / f"{name}.yml").write_text(text)
+    for command, *options in (["enjoy"], ["record_video"], ["push_to_hub", "-orga", "lab"]):
+        with pytest.raises(PermissionError, match=f"{ALLOW_PICKLE}=1|VecNormalize"):
+            zoo(command, *PLAY, *options)
+    assert not list(Path().glob("ran*"))
+
+
+def test_going_on_opens_no_saved_statistics():
+    (RUN / ENV / "vecnormalize.pkl").write_bytes(b"cplanted\nWrapper\n.")
+    with pytest.raises(PermissionError, match="VecNormalize"):
+        zoo("train", "-i", RUN / f"{ENV}.zip")
+    assert not Path("ran").exists()
+
+
+def test_a_wrapper_needs_no_permission_if_it_is_known_or_the_run_is_the_users_own(data_file, monkeypatch):
+    (RUN / ENV / "config.yml").write_text("env_wrapper: {gymnasium.wrappers.TimeLimit: {max_episode_steps: 5}}")
+    zoo("enjoy", *PLAY)
+    zoo("train", "-n", 1, "--eval-freq", -1, "-params", f"dataset:'{data_file}'", "env_wrapper:'planted.Wrapper'")
+    shutil.copytree("logs", "foreign")
+    for folder, permission in {"logs": "", "foreign": "1"}.items():
+        del sys.modules["planted"]
+        with pytest.raises(PermissionError):
+            zoo("enjoy", *PLAY, "-f", "foreign")
+        monkeypatch.setenv(ALLOW_PICKLE, permission)
+        zoo("enjoy", *PLAY, "-f", folder)
+        assert "planted" in sys.modules
+
+
+@pytest.fixture(autouse=True)
+def folder_for_a_hub(trained, monkeypatch):
+    """An upload goes to a folder, from which downloads are then served."""
+    import huggingface_hub
+
+    def download_all(_, repo_id, local_dir):
+        local_dir.mkdir(parents=True, exist_ok=True)
+
+    def download(repo_id, filename, **_):
+        if not (path := Path("uploaded", filename)).exists():
+            raise sys.modules["requests"].HTTPError
+        return path
+
+    monkeypatch.setattr("sb3_rws.zoo.hub.CARD_EPISODES", 2)
+    monkeypatch.setenv("TRUST_REMOTE_CODE", "True")
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+    monkeypatch.setattr(huggingface_hub.HfApi, "create_repo", lambda *_, **__: "")
+    monkeypatch.setattr(huggingface_hub.HfApi, "snapshot_download", download_all)
+    monkeypatch.setattr(
+        huggingface_hub.HfApi, "upload_folder", lambda _, folder_path, **__: shutil.copytree(folder_path, "uploaded")
+    )
+
+
+@pytest.fixture
+def pushed():
+    shutil.copy(RUN / "0.monitor.csv", RUN / "recordings.csv")
+    zoo("push_to_hub", *PLAY, "-orga", "lab", "--env-kwargs", "api_key:'swordfish'")
+    return Path("uploaded")
+
+
+def test_a_push_holds_no_episodes_secrets_or_folders(pushed, trained, data_file):
+    files = {str(path): path.read_bytes() for path in pushed.rglob("*") if path.is_file()}
+    for name in [name for name in files if name.endswith(".zip")]:
+        with zipfile.ZipFile(io.BytesIO(files[name])) as archive:
+            files |= {f"{name}/{member}": archive.read(member) for member in archive.namelist()}
+    assert [name for name in files if name.endswith((".rws", "recordings.csv"))] == []
+    assert [name for name, content in files.items() if b"swordfish" in content or trained.name.encode() in content] == []
+    assert [name for name in files if name.endswith((".yml", ".md")) and bytes(data_file.parent) in files[name]] == []
+    assert yaml.safe_load(files["uploaded/env_kwargs.yml"])["reward_type"] == "dense"
+    assert "uploaded/train_eval_metrics.zip/0.monitor.csv" in files
+    assert load_agent(RUN / f"{ENV}.zip").new_steps
+    assert not load_agent(pushed / f"gcsl-{ENV}.zip").new_steps
+
+
+def test_a_pulled_run_asks_for_what_was_withheld_and_plants_no_file(pushed):
+    zoo("load_from_hub", "-f", "pulled", "-orga", "lab")
+    with pytest.raises(PermissionError, match="'server' was withheld"):
+        zoo("enjoy", *PLAY, "-f", "pulled")
+    zoo("enjoy", *PLAY, "-f", "pulled", "--env-kwargs", "server:'mine'")
+    with zipfile.ZipFile(pushed / "train_eval_metrics.zip", "a") as archive:
+        archive.writestr("replay_buffer.pkl", "")
+    with pytest.raises(PermissionError, match=r"replay_buffer\.pkl"):
+        zoo("load_from_hub", "-f", "pulled", "-orga", "lab")

@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sb3_rws import aliases as aliases
 from sb3_rws.acting.inputs import ObservationError
 from sb3_rws.data import DatasetError, GoalDataset, concatenate, mix
 from sb3_rws.data.loading import load_dataset

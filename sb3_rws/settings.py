@@ -11,8 +11,6 @@ from functools import cache
 from numbers import Integral, Real
 from typing import Annotated, Any, ClassVar, Generic, TypeVar, cast
 
-from sb3_rws.aliases import NAMES, renamed, with_aliases
-
 Value = TypeVar("Value")
 _PARAMETER = re.compile(r"^:param (\w+):.*(?:\n +.*)*", re.MULTILINE)
 
@@ -23,13 +21,6 @@ class Rule:
 
     accepts: Callable[[Any], bool]
     wanted: str
-
-
-@dataclass(frozen=True)
-class Before:
-    """Marks a setting that release 0.1.0 lacked, with the value that behaves as that release did."""
-
-    value: Any
 
 
 @dataclass(frozen=True)
@@ -84,8 +75,7 @@ Widths = Annotated[
 def _declarations(kind: type) -> dict[str, Any]:
     """Return the annotation of each setting of a class, inherited ones included."""
     annotations = [item for base in reversed(kind.__mro__) for item in inspect.get_annotations(base).items()]
-    found = {name: one for name, one in annotations if any(isinstance(m, Rule) for m in getattr(one, "__metadata__", ()))}
-    return {NAMES[name] if NAMES.get(name) in found else name: annotation for name, annotation in found.items()}
+    return {name: one for name, one in annotations if any(isinstance(m, Rule) for m in getattr(one, "__metadata__", ()))}
 
 
 @cache
@@ -141,7 +131,6 @@ class Configurable:
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        with_aliases(cls)
         prose = _PARAMETER.sub("", inspect.cleandoc(cls.__doc__ or "")).strip()
         cls.__doc__ = "\n".join([f"{prose}\n", *_documented(cls).values()])
 
@@ -150,7 +139,7 @@ class Configurable:
             if isinstance(value, float) and value.is_integer() and not rule.accepts(value) and rule.accepts(int(value)):
                 value = int(value)  # a count written as 1e3
             if not rule.accepts(value):
-                raise ValueError(f"{type(self).__name__}: {name} must be {rule.wanted}, not {value!r}")
+                raise ValueError(f"{type(self).__name__}: {name} must be {rule.wanted}, not {value!r:.200}")
             if self._is_built and (fixed := self._fixed_settings().get(name)) and value != getattr(self, name):
                 raise ValueError(f"{name} cannot change now, since {fixed.reason}. Make a new {type(self).__name__} with it.")
         super().__setattr__(name, value)
@@ -164,11 +153,6 @@ class Configurable:
     def setting_rules(cls: Any) -> dict[str, Rule]:
         """Return the rule of each setting, inherited ones included."""
         return _marks(cls, Rule)
-
-    @classmethod
-    def added_settings(cls: Any) -> dict[str, Any]:
-        """Return, for each setting that the first release lacked, the value that behaves as that release did."""
-        return {name: mark.value for name, mark in _marks(cls, Before).items()}
 
     @classmethod
     def _fixed_settings(cls: Any) -> dict[str, Fixed]:
@@ -186,13 +170,12 @@ class Configurable:
         ]
         parameters = [one for function in constructors for one in list(inspect.signature(function).parameters.values())[1:]]
         names = [*(one.name for one in parameters if one.kind != one.VAR_KEYWORD and one.name[0] != "_"), *cls.setting_rules()]
-        for name in set(given) - {*names, *known, *(old for old, new in NAMES.items() if new in names)}:
+        for name in set(given) - {*names, *known}:
             hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(str(name), names, n=1))
             raise TypeError(f"{cls.__name__} has no setting '{name}'.{hint} It has: {', '.join(dict.fromkeys(names))}.")
 
     def _configure(self, given: Mapping[str, Any]) -> None:
         self.check_names(given)
-        given = {**given, **renamed(given)}
         # Defaults go on the instance too, so that a saved model outlives a change of them.
         for name in [name for name in self.setting_rules() if not self._is_built]:
             setattr(self, name, copy.copy(given[name] if name in given else getattr(self, name)))

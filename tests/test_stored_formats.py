@@ -11,13 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch as th
 
 from agents import small
 from benches import Blocks
+from own_parts import Optimistic
 from robots import filmed_moves
 from sb3_rws import GCSL, OfflineEnv, load_agent, load_dataset
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.core.saving import MODEL_VERSION, saved_attributes
+from sb3_rws.core.model_files.archive import saved_attributes
+from sb3_rws.core.model_files.schema import MODEL_VERSION
 from sb3_rws.data import layouts
 from sb3_rws.data.formats import arrays, native
 from sb3_rws.experiments import results
@@ -32,7 +35,9 @@ ESCAPED = replace(RESULT, variant="=a")
 
 
 def stored(pattern):
-    return pytest.mark.parametrize("path", sorted(FIXTURES.glob(pattern)), ids=lambda path: f"{path.parent.name}/{path.name}")
+    return pytest.mark.parametrize(
+        "path", sorted(FIXTURES.glob(pattern)), ids=lambda path: path.relative_to(FIXTURES).as_posix()
+    )
 
 
 def test_each_current_version_has_a_fixture():
@@ -78,8 +83,33 @@ def test_models_predict_the_same_and_go_on_training(path):
     with np.load(path.with_name("expected.npz")) as expected:
         observations = {key: expected[key] for key in model.observation_space}
         np.testing.assert_allclose(model.predict(observations, deterministic=True)[0], expected[path.stem], atol=1e-5)
-    model.load_replay_buffer(path.with_name("buffer.pkl"))
+    model.load_replay_buffer(FIXTURES / min(path.parent.name, f"v{PICKLE_VERSION}") / "buffer.pkl")
     assert model.learn(2, reset_num_timesteps=False).num_timesteps == 6
+
+
+@stored("*/more/*.zip")
+def test_models_with_other_weightings_and_schedules(path, tmp_path):
+    if holds_code := path.stem in ("lambda", "weighting_in_script") and path.parts[-3] < "v4":
+        with pytest.raises(ValueError, match=r"is a function or a class with its code.*allow_pickle=True"):
+            load_agent(path)
+        if sys.version_info[:2] != (3, 11):
+            pytest.skip("pickled code runs only on the Python that wrote it")
+    model = load_agent(path, env=Untouchable(), dataset=point_dataset(n_episodes=3), allow_pickle=holds_code)
+    with np.load(path.with_name("expected.npz")) as expected:
+        observations = {key: expected[key] for key in model.observation_space}
+        np.testing.assert_allclose(model.predict(observations, deterministic=True)[0], expected[path.stem], atol=1e-5)
+    if path.stem in ("own_weighting", "weighting_in_script"):
+        assert (model.weighting.scale, type(model.weighting) is Optimistic) == (5, not holds_code)
+    if path.stem in ("own_weighting", "lambda", "td3bc_aw"):
+        assert model.lr_schedule(0.75) == pytest.approx(2e-3 if path.stem == "td3bc_aw" else 2.25e-3)
+    if path.stem == "fine_tuned":
+        model.tensorboard_log = None
+        model.save(tmp_path / "again")
+        for one in (model, load_agent(tmp_path / "again")):
+            assert (one.new_steps.n_transitions, one.note, one.gamma) == (25, {"tried": [1, 2]}, 0.75)
+            assert (type(one.actor.optimizer), list(one.actor.optimizer.defaults["betas"])) == (th.optim.AdamW, [0.8, 0.9])
+    before = model.num_timesteps
+    assert model.learn(2, reset_num_timesteps=False).num_timesteps == before + 2
 
 
 def test_a_model_keeps_the_defaults_that_it_was_saved_with():

@@ -16,7 +16,7 @@ from sb3_rws.algorithms.rebrac import ReBRAC, ReBRAC_RWS
 from sb3_rws.algorithms.td3bc import TD3BC, TD3BC_AW, TD3BC_DW, TD3BC_RWS, TD3BC_GoFAR
 from sb3_rws.algorithms.wgcsl import WGCSL
 from sb3_rws.core.agent import OfflineAlgorithm
-from sb3_rws.core.saving import saved_attributes
+from sb3_rws.core.model_files.archive import saved_attributes
 from sb3_rws.files import PathLike
 
 #: Every agent by its Zoo name.
@@ -33,7 +33,7 @@ ALGORITHMS: dict[str, type[OfflineAlgorithm]] = {
 
 
 def load_agent(path: PathLike, **kwargs: Any) -> OfflineAlgorithm:
-    """Load a model of any of the agents. ``kwargs`` go to its ``load``."""
+    """Load a model of any of the agents. ``kwargs``, such as ``allow_pickle``, go to its ``load``."""
     name = str(saved_attributes(path).get("algorithm_name")).lower()
     if name not in ALGORITHMS:
         raise ValueError(f"{path} was not saved by one of sb3-rws's agents; load it with its own class")

@@ -17,7 +17,7 @@ from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.data_statistics import DataStatistics
-from sb3_rws.settings import Before, Count, Fixed, Flag, Positive, Probability, Widths, below
+from sb3_rws.settings import Count, Fixed, Flag, Positive, Probability, Widths, below
 
 LATENT_CLIP = 0.5
 
@@ -59,9 +59,9 @@ class MCQ(OfflineAlgorithm, SAC):
     n_action_samples: Count = 10
     vae_arch: Widths = (256, 256)
     initial_ent_coef: Annotated[Positive, Fixed("it was only the start")] = 0.1
-    entropy_per_action: Annotated[float, below(math.log(2)), Before(-1.0)] = -1.0
-    only_lower: Annotated[Flag, Before(False)] = False
-    kl_weight: Annotated[Positive, Before(1.0)] = 1.0
+    entropy_per_action: Annotated[float, below(math.log(2))] = -1.0
+    only_lower: Flag = False
+    kl_weight: Positive = 1.0
 
     policy_defaults: ClassVar[dict[str, Any]] = {"actor_kind": "squashed_gaussian", "target_actor": False}
     actor: SquashedGaussianActor

@@ -72,7 +72,7 @@ def _agent_and_env(model: str, env_id: str | None) -> tuple[Any, str]:
             raise ValueError(f"An expert needs --env with one of {', '.join(TASKS)}")
         return BuiltInExpert(task, None if model == "expert" else Path(model)).load(), env_id
 
-    from sb3_rws.core.saving import saved_attributes
+    from sb3_rws.core.model_files.archive import saved_attributes
     from sb3_rws.tasks.experts.saved import SavedExpert
 
     if (env_id := env_id or saved_attributes(model).get("env_id")) is None:

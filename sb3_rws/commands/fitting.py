@@ -8,10 +8,18 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sb3_rws.commands.arguments import AddParser, add_command, add_device_option, add_env_options, add_force_option, count
+from sb3_rws.commands.arguments import (
+    AddParser,
+    add_allow_pickle_option,
+    add_command,
+    add_device_option,
+    add_env_options,
+    add_force_option,
+    count,
+)
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
-from sb3_rws.data.loading import load_dataset, local_paths
+from sb3_rws.data.loading import local_paths
 from sb3_rws.files import atomic_write
 from sb3_rws.tasks.registration import make_env
 
@@ -77,6 +85,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser = add_command(add_parser, "export", export, "arm.zip -o arm_policy")
     parser.add_argument("model", help="a saved agent")
     parser.add_argument("-o", "--output", type=Path, default=Path("policy"), metavar="FOLDER", help="default: policy")
+    add_allow_pickle_option(parser)
     add_force_option(parser)
 
 
@@ -97,6 +106,7 @@ def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     if earlier:
         if arguments.encoder:
             raise ValueError("--from goes on with the model's own picture encoder, so leave out --encoder")
+        settings |= {"allow_pickle": arguments.allow_pickle}
         return settings | ({"freeze_encoder": True} if arguments.planning else {})
     policy = {"picture_encoder": arguments.encoder} if arguments.encoder else {}
     policy |= {"picture_size": arguments.picture_size} if arguments.picture_size else {}
@@ -118,7 +128,7 @@ def fit(arguments: argparse.Namespace) -> None:
 
     check_device(arguments.device)
     start = arguments.start and (arguments.start if arguments.start.is_file() else Path(f"{arguments.start}.zip"))
-    earlier: Any = start and load_agent(start, device="cpu")
+    earlier: Any = start and load_agent(start, device="cpu", allow_pickle=arguments.allow_pickle)
     algo = type(earlier).__name__.lower() if earlier else arguments.algo or ("iql_rws" if arguments.discrete else "td3bc_rws")
     if arguments.algo not in (None, algo):
         raise ValueError(f"--from goes on with the model's own algorithm, {algo}, so leave out --algo")
@@ -164,15 +174,16 @@ def fit(arguments: argparse.Namespace) -> None:
 def estimate(arguments: argparse.Namespace) -> None:
     """Estimate a policy's score from logged data alone, and say whether to trust that."""
     from sb3_rws.algorithms import load_agent
+    from sb3_rws.core.data_places import load_recorded
     from sb3_rws.envs.access import reward_function_of
     from sb3_rws.fitting.estimates import estimate_score
     from sb3_rws.fitting.goals import radius_of
 
-    model = load_agent(arguments.model, device="cpu")
+    model = load_agent(arguments.model, device="cpu", allow_pickle=arguments.allow_pickle)
     if arguments.source is not None:
         dataset = read_all([arguments.source], arguments)[0]
     elif (record := model.dataset_record) and record["source"]:
-        dataset = load_dataset(record["source"], **record["kwargs"])
+        dataset = load_recorded(record)
     else:
         raise ValueError(f"{arguments.model} does not record where its data is; name it")
     goal_test: Any = radius_of(arguments.radius, dataset)
@@ -191,7 +202,9 @@ def export(arguments: argparse.Namespace) -> None:
         and Path(arguments.model) != arguments.output
     ):
         raise ValueError(f"{arguments.output} holds the model, so it cannot be replaced. Name another output.")
-    difference = exporting.export(load_agent(arguments.model, device="cpu"), arguments.output, arguments.force)
+    difference = exporting.export(
+        load_agent(arguments.model, device="cpu", allow_pickle=arguments.allow_pickle), arguments.output, arguments.force
+    )
     print(
         f"Wrote {arguments.output}, whose actions differ from the model's by at most {difference:.1g} on the episodes tried."
     )

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sb3_rws.aliases import NAMES, renamed
 from sb3_rws.sampling.data_statistics import DataStatistics
 
 #: The chosen values that are no settings of the agent, but go into its ``policy_kwargs``.
@@ -33,14 +32,11 @@ class Choices(dict[str, Any]):
     """Settings, each with the reason for its value in ``reasons``. ``|`` joins them as it does dicts."""
 
     def __init__(self, values: Mapping[str, Any] | None = None, reasons: Mapping[str, str] | None = None) -> None:
-        super().__init__(renamed(values or {}))
+        super().__init__(values or {})
         self.reasons = {name: (reasons or {}).get(name, "the agent's own rule") for name in self}
 
     def __or__(self, other: Any) -> "Choices":  # type: ignore[override]
         return Choices({**self, **other}, self.reasons | Choices(other, getattr(other, "reasons", None)).reasons)
-
-    def __missing__(self, name: str) -> Any:
-        return dict(self)[NAMES.get(name, name)]
 
     def without(self, *names: str) -> "Choices":
         """Return the choices of all other settings."""
@@ -79,7 +75,7 @@ def common_choices(statistics: DataStatistics) -> Choices:
 
 def adapt(agent: Any, statistics: DataStatistics, given: Collection[str], further: Choices | None = None) -> Choices:
     """Return the agent's choices for such data, without what the user has ``given`` or a subclass of theirs has set."""
-    fixed = set(renamed(dict.fromkeys(given)))
+    fixed = set(given)
     for own in (vars(kind) for kind in type(agent).__mro__ if not kind.__module__.startswith("sb3_rws.")):
         fixed |= {*own, *own.get("policy_defaults", ())}
     chosen = Choices() | agent.settings_for(statistics) | (further or {})

@@ -1,12 +1,10 @@
 """The SB3 adapter: gives a :class:`Learner` the constructor, training, ``predict`` and files of an SB3 model."""
 
 import copy
-import io
 import time
 import warnings
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -16,27 +14,30 @@ from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.save_util import load_from_pkl
 from stable_baselines3.common.type_aliases import GymEnv, MaybeCallback, Schedule
 from stable_baselines3.common.utils import configure_logger, safe_mean
 from stable_baselines3.common.vec_env import VecEnv, unwrap_vec_normalize
 
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.planner import Plan
-from sb3_rws.aliases import NAMES
-from sb3_rws.core import loop, saving
-from sb3_rws.core.adapting import POLICY_SETTINGS, Choices, adapt
-from sb3_rws.core.data_source import Record, dataset_in, is_another_than
+from sb3_rws.core import loop
+from sb3_rws.core.adapting import POLICY_SETTINGS, adapt
+from sb3_rws.core.data_places import Record
+from sb3_rws.core.data_source import dataset_in, is_another_than
 from sb3_rws.core.derived import Derived
 from sb3_rws.core.description import description_of
 from sb3_rws.core.diagnostics import diagnostics
 from sb3_rws.core.encoder_training import next_batch
 from sb3_rws.core.fine_tuning import online_turns
 from sb3_rws.core.learner import Learner
+from sb3_rws.core.model_files import agents as model_files
+from sb3_rws.core.model_files.archive import Source, writing
+from sb3_rws.core.model_files.buffers import dataset_in_saved_buffer
+from sb3_rws.core.model_files.classes import NotSaved
 from sb3_rws.core.objects import for_skills, objects_in, planner_in
 from sb3_rws.core.policy import GoalPolicy
 from sb3_rws.core.threads import threads_for
-from sb3_rws.data import DatasetError, GoalDataset
+from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
 from sb3_rws.data.loading import DatasetSource
 from sb3_rws.data.motion import position_targets_in
@@ -56,7 +57,6 @@ from sb3_rws.weightings.base import Weighting
 DEFAULT_RATE = 1e-3
 #: The settings that the policy keeps a copy of, since it also acts and is saved without its agent.
 ACTING_SETTINGS = ("n_action_steps", "max_lead", "out_of_range")
-Source = str | Path | io.BufferedIOBase
 
 
 class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
@@ -106,6 +106,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
     is_compiled = False
     _graph_made_with: list[Any] | None = None
     _new_episodes: Sequence[Episode] = ()
+    _extra_names: Sequence[str] = ()
     _online_share: float | None = None
     _has_own_reward = _has_new_weighting = _has_logged_choice = _has_sought_objects = False
     _last_rate = 0.0
@@ -158,7 +159,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             sde_support=False,
         )
         self.dataset, self.dataset_kwargs, self.compute_reward = dataset, dataset_kwargs, compute_reward
-        self.algorithm_name, self.model_version = type(self).__name__, saving.MODEL_VERSION
+        self.algorithm_name = type(self).__name__
         self.env_id = None if self.env is None else id_of(self.env)
         if self.env is not None:
             self.time_limit, self.goal_radius = time_limit_of(self.env), goal_radius_of(self.env)
@@ -262,7 +263,8 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         if settings.get("n_critics", 1) < min(self._policy_defaults().get("n_critics", 1), 1):
             raise ValueError(f"{type(self).__name__} needs n_critics of at least 1")
         policy = self.policy_class(self.observation_space, self.action_space, self.lr_schedule, **settings)
-        self._build(cast(GoalPolicy, policy.to(self.device)), self.lr_schedule(1))
+        first_rate = 0.0 if isinstance(self.learning_rate, NotSaved) else self.lr_schedule(1)  # it can act without one
+        self._build(cast(GoalPolicy, policy.to(self.device)), first_rate)
         self.policy.configure_acting(**{name: getattr(self, name) for name in ACTING_SETTINGS})
         self._policy_settings, self._is_built = self.policy.arguments, True
         self._check_planning()
@@ -420,8 +422,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         with self.derived.training(), threads_for(self.work_per_step):
             buffer, step = self.derived.buffer(), self.derived.step()
             for _ in range(gradient_steps):
-                rate = loop.decay(self._n_updates, self.rate_half_life) * self.lr_schedule(self._current_progress_remaining)
-                self._last_rate = rate if learning_rate is None else learning_rate
+                self._last_rate = self._scheduled_rate() if learning_rate is None else learning_rate
                 for optimizer in self._optimizers.values():
                     optimizer.param_groups[0]["lr"] = self._last_rate
                 batch, losses = next_batch(self, buffer, self._n_updates, buffer.n_rows_for(batch_size or self.batch_size))
@@ -430,6 +431,9 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
                     self._recent_losses.setdefault(name, deque(maxlen=self._stats_window_size)).append(loss)
                 if self.device.type == "cpu" or self._n_updates % loop.GPU_CHECK_INTERVAL == 0:
                     loop.check_losses(self._recent_losses, self._n_updates)
+
+    def _scheduled_rate(self) -> float:
+        return loop.decay(self._n_updates, self.rate_half_life) * self.lr_schedule(self._current_progress_remaining)
 
     def _setup_learn(
         self,
@@ -544,16 +548,12 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
     def save(self, path: Source, exclude: Iterable[str] | None = None, include: Iterable[str] | None = None) -> None:
         """
         Save everything that ``predict`` and an exact resume need, apart from the env and the dataset. That includes
-        what ``fine_tune`` has played, unless ``exclude`` has ``"new_steps"``.
+        what ``fine_tune`` has played, unless ``exclude`` has ``"new_steps"``. ``include`` names further attributes.
         """
-        saving.check_finite(self.get_parameters())
+        model_files.check_finite(self.get_parameters())
         self.derived.check_weights()
         self.refresh_graph()
-        self.model_version, exclude = max(self.model_version, saving.MODEL_VERSION), list(exclude or ())
-        with saving.writing(path, ".zip") as file:
-            super().save(file, exclude, include)
-            if "new_steps" not in exclude and (new_steps := self.new_steps):
-                saving.add_new_steps(file, new_steps)
+        model_files.save_agent(self, path, list(exclude or ()), list(include or ()))
 
     @classmethod
     def load(
@@ -564,27 +564,18 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         custom_objects: dict[str, Any] | None = None,
         print_system_info: bool = False,
         force_reset: bool = True,
+        *,
+        allow_pickle: bool = False,
         **kwargs: Any,
     ) -> Self:
         """
         As in SB3; ``kwargs`` change settings. A file of the same algorithm with another weighting or none, such as
         ``TD3BC``'s for ``TD3BC_RWS``, gives the networks, and this class's weighting starts afresh.
+
+        :param allow_pickle: Let the file run code: unpickle what an earlier release stored of a function or a script's
+            class, import the modules that it names, and read its dataset with ``allow_pickle`` if it was read so.
         """
-        cls.check_names(kwargs, known=(saved := saving.saved_attributes(path)))
-        if "algorithm_name" not in saved:
-            raise ValueError(f"{path} was not saved by one of sb3-rws's agents; load it with its own class")
-        replaced = {name: value for name, value in (custom_objects or {}).items() if name in NAMES or name in saved}
-        kwargs = saving.attributes_to_load(cls, saved, replaced | kwargs)
-        if env is not None and (saved | kwargs).get("has_offline_spaces"):
-            own = (kwargs.get(key, saving.unpickled(saved, key)) for key in ("observation_space", "action_space"))
-            env = with_spaces(cls._wrap_env(env, saved["verbose"]), *own)
-        model = super().load(path, env, device, custom_objects, print_system_info, force_reset, **kwargs)
-        for name in [name for name in vars(model) if hasattr(cls, NAMES.get(name, ""))]:
-            del vars(model)[name]
-        model._new_episodes = saving.new_episodes_in(path)
-        model.adapted = None if model.adapted is None else Choices(model.adapted, model.adapted_reasons)
-        if vars(model).pop("_has_new_weighting", False):
-            model.algorithm_name = cls.__name__
+        model = model_files.load_into(cls, path, env, device, custom_objects or {}, print_system_info, allow_pickle, kwargs)
         model.derived.accept_graph()
         if model.plans_on_graph and model.planner_graph is not None:
             model.policy.planner = Planner(model.planner_graph)
@@ -592,33 +583,28 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
 
     def set_parameters(self, load_path_or_dict: Any, exact_match: bool = True, device: th.device | str = "auto") -> None:
         """As in SB3. A file's planner comes with its weights; otherwise the edge costs follow the new weights."""
-        saved = {} if isinstance(load_path_or_dict, dict) else saving.saved_attributes(load_path_or_dict)
-        if self._has_new_weighting:
-            kept = {name: state for name, state in load_path_or_dict.items() if not name.startswith("weighting")}
-            load_path_or_dict = self.get_parameters() | kept
-        super().set_parameters(load_path_or_dict, exact_match, device)
+        parameters, saved = load_path_or_dict, dict[str, Any]()
+        if not isinstance(parameters, dict):
+            parameters, saved = model_files.read_parameters(self, load_path_or_dict, device)
+        super().set_parameters(parameters, exact_match, device)
         self.derived.check_weights()
         if saved.get("planning") and not self.planning:
             warnings.warn("The saved model acts through a planner, and this one has planning=False.", stacklevel=2)
         elif saved.get("planner_graph") and saved["planning"] == self.planning:
             fingerprint = self.dataset_record and self.dataset_record["fingerprint"]
-            self.planner_graph = saving.unpickled(saved, "planner_graph")
+            self.planner_graph = saved["planner_graph"]
             self._graph_made_with = [self._n_updates, self.planning, self.gamma, fingerprint]
             self.derived.accept_graph()
             self.refresh_graph()
 
     def save_replay_buffer(self, path: Source) -> None:
         """Pickle the buffer, with the dataset in it."""
-        with saving.writing(path, ".pkl") as file:
+        with writing(path, ".pkl") as file:
             super().save_replay_buffer(file)
 
     def load_replay_buffer(self, path: Source, truncate_last_traj: bool = True) -> None:
         """Take the dataset out of a saved buffer. A dataset that was newly named at ``load`` goes before it."""
-        dataset = getattr(load_from_pkl(path, self.verbose), "dataset", None)
-        if not isinstance(dataset, GoalDataset):
-            raise DatasetError(
-                f"{path} is no RWSReplayBuffer. Read a HerReplayBuffer with load_dataset(path, allow_pickle=True)."
-            )
+        dataset = dataset_in_saved_buffer(path)
         if is_another_than(self.dataset, dataset):
             warnings.warn(f"Training on {self.dataset} as asked, not on the data in {path}.", stacklevel=2)
         else:
@@ -630,11 +616,6 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         twin = memo[id(self)] = type(self).__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self) | {"replay_buffer": None}, memo))
         return twin
-
-    def _excluded_save_params(self) -> list[str]:
-        rebuilt = "actor actor_target critic critic_target weighting lr_schedule derived _optimizers _polyaks _recent_losses"
-        given_again = "dataset dataset_kwargs compute_reward _new_episodes _is_built"
-        return [*super()._excluded_save_params(), *rebuilt.split(), *given_again.split()]
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         names = ["policy", "auxiliary"]

@@ -7,7 +7,6 @@ from typing import Annotated, Any
 from sb3_rws.acting.guards import RESPONSES
 from sb3_rws.settings import (
     SHAPES_NETWORKS,
-    Before,
     Configurable,
     Count,
     Fixed,
@@ -104,44 +103,44 @@ class AgentConfig(Configurable):
         compile. With ``"auto"``, a model that is made on a CPU with bfloat16 products uses those.
     """
 
-    adapt: Annotated[Flag, Before(False), _AT_THE_START] = True
+    adapt: Annotated[Flag, _AT_THE_START] = True
 
     batch_size: Count = 256
-    rate_half_life: Annotated[int | None, or_none(Count), Before(None)] = None
+    rate_half_life: Annotated[int | None, or_none(Count)] = None
     tau: Probability = 0.02
     gamma: Fraction = 0.98
     policy_delay: Count = 1
-    n_steps: Annotated[Count, Before(1)] = 1
+    n_steps: Count = 1
 
     hindsight_share: Probability = 0.5
     logged_share: Probability = 0.0
-    current_share: Annotated[Probability, Before(0.0)] = 0.0
-    goal_discount: Annotated[float | None, or_none(Probability), Before(None)] = None
+    current_share: Probability = 0.0
+    goal_discount: Annotated[float | None, or_none(Probability)] = None
     terminate_at_goal: Flag = False
-    goal_mask: Annotated[FlagOrAuto, Before("auto"), _AT_THE_START] = "auto"
+    goal_mask: Annotated[FlagOrAuto, _AT_THE_START] = "auto"
     weighting_class: Annotated[type[Weighting] | None, _WEIGHTING_CLASS, Fixed("it has networks of its own")] = None
     weighting_kwargs: Annotated[Mapping[str, Any] | None, _OPTIONAL_DICT] = None
 
-    held_out_share: Annotated[Probability, Before(0.0)] = 0.0
+    held_out_share: Probability = 0.0
     clip_actions: Flag = False
-    encoder_steps: Annotated[Count, Before(1500), _AT_THE_START] = 1500
-    freeze_encoder: Annotated[Flag, Before(False)] = False
+    encoder_steps: Annotated[Count, _AT_THE_START] = 1500
+    freeze_encoder: Flag = False
 
-    state_key: Annotated[str, _KEY, Before("observation"), SHAPES_NETWORKS] = "observation"
-    angles: Annotated[Mapping[int, float] | None, _ANGLES, Before(None), SHAPES_NETWORKS] = None
-    goal_angles: Annotated[Mapping[int, float] | None, _ANGLES, Before(None), SHAPES_NETWORKS] = None
-    history: Annotated[int, _WHOLE, Before(0), SHAPES_NETWORKS] = 0
-    state_noise: Annotated[NonNegative, Before(0.0)] = 0.0
-    swapped_share: Annotated[Probability, Before(0.0)] = 0.0
+    state_key: Annotated[str, _KEY, SHAPES_NETWORKS] = "observation"
+    angles: Annotated[Mapping[int, float] | None, _ANGLES, SHAPES_NETWORKS] = None
+    goal_angles: Annotated[Mapping[int, float] | None, _ANGLES, SHAPES_NETWORKS] = None
+    history: Annotated[int, _WHOLE, SHAPES_NETWORKS] = 0
+    state_noise: NonNegative = 0.0
+    swapped_share: Probability = 0.0
 
-    position_targets: Annotated[Sequence[int | None] | None, _COLUMNS, Before(None), _AT_THE_START] = None
-    relative_actions: Annotated[Flag, Before(False), Fixed("the actor's outputs would mean something else")] = False
-    max_lead: Annotated[float | Sequence[float] | None, _LIMITS, Before(None)] = None
-    out_of_range: Annotated[str, one_of(*RESPONSES), Before("warn")] = "warn"
-    cloning_loss: Annotated[str, one_of("l2", "l1"), Before("l2")] = "l2"
-    chunk_size: Annotated[Count, Before(1), SHAPES_NETWORKS] = 1
-    n_action_steps: Annotated[int | None, or_none(Count), Before(None)] = None
-    planning: Annotated[bool | str, _PLANNING, Before(False)] = False
+    position_targets: Annotated[Sequence[int | None] | None, _COLUMNS, _AT_THE_START] = None
+    relative_actions: Annotated[Flag, Fixed("the actor's outputs would mean something else")] = False
+    max_lead: Annotated[float | Sequence[float] | None, _LIMITS] = None
+    out_of_range: Annotated[str, one_of(*RESPONSES)] = "warn"
+    cloning_loss: Annotated[str, one_of("l2", "l1")] = "l2"
+    chunk_size: Annotated[Count, SHAPES_NETWORKS] = 1
+    n_action_steps: Annotated[int | None, or_none(Count)] = None
+    planning: Annotated[bool | str, _PLANNING] = False
 
     compile: FlagOrAuto = "auto"
-    product_dtype: Annotated[str, one_of("auto", "float32", "bfloat16"), Before("float32")] = "auto"
+    product_dtype: Annotated[str, one_of("auto", "float32", "bfloat16")] = "auto"

@@ -1,19 +1,19 @@
 """Finds the dataset that an agent trains on, and makes the record of it that a saved model keeps."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv
 
+from sb3_rws.core.data_places import Record, load_recorded
 from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.data.errors import MissingGoalError
 from sb3_rws.data.loading import CATALOGS, DatasetSource, load_dataset
 from sb3_rws.envs.access import goal_columns_of
 from sb3_rws.envs.offline import OfflineEnv
-
-#: The source, the options, the fingerprint and the size of a dataset.
-Record = dict[str, Any]
 
 
 class DatasetChangedWarning(UserWarning):
@@ -31,23 +31,34 @@ def find_dataset(
 ) -> tuple[GoalDataset, dict[str, Any]]:
     """Return the first there is of ``source``, the env's dataset, the ``earlier`` one and the task's, with its options."""
     source = dataset_in(env) if source is None else source
+    read: Callable[[dict[str, Any]], GoalDataset]
     if source is None and earlier is not None:
-        source, options = earlier["source"], options or earlier["kwargs"]
-        if source is None:
+        if earlier["source"] is None:
             raise DatasetError(
                 "A saved model holds no dataset. To go on training, pass it again: load(path, env, dataset=...)"
             )
-    if source is None and not (source := next(filter(None, (one.default_for(env_id) for one in CATALOGS.values())), None)):
+        read, options = partial(load_recorded, earlier), options or earlier["kwargs"]
+    else:
+        read = partial(_read, _default_for(env_id) if source is None else source)
+    try:
+        return read(options), options
+    except MissingGoalError:
+        if env is None or (columns := goal_columns_of(env)) is None:
+            raise
+    return read(options | {"goal_columns": columns}), options
+
+
+def _read(source: DatasetSource, options: dict[str, Any]) -> GoalDataset:
+    return load_dataset(source, **options)
+
+
+def _default_for(env_id: str | None) -> str:
+    if not (source := next(filter(None, (one.default_for(env_id) for one in CATALOGS.values())), None)):
         raise DatasetError(
             f"{env_id or 'This env'} is no built-in task, so it needs a dataset: pass dataset=..., "
             "or in the Zoo -params \"dataset:'logs.npz'\""
         )
-    try:
-        return load_dataset(source, **options), options
-    except MissingGoalError:
-        if env is None or (columns := goal_columns_of(env)) is None:
-            raise
-    return load_dataset(source, **options | {"goal_columns": columns}), options
+    return source
 
 
 def record_of(dataset: GoalDataset, options: dict[str, Any], earlier: Record | None) -> Record:

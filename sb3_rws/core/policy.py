@@ -4,13 +4,14 @@ import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch as th
 from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule, TensorDict
+from stable_baselines3.common.utils import get_device
 from torch import nn
 
 from sb3_rws.acting import stages
@@ -20,7 +21,8 @@ from sb3_rws.acting.inputs import Arrays
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.pipeline import Pipeline, Stage, State
 from sb3_rws.acting.skills import Release, Skills
-from sb3_rws.aliases import NAMES, with_aliases
+from sb3_rws.core.model_files.archive import Source
+from sb3_rws.core.model_files.policies import read_policy, save_policy
 from sb3_rws.core.objects import planner_in
 from sb3_rws.envs.spaces import ActionSpace, inputs_for
 from sb3_rws.networks.actors import ACTORS, Actor
@@ -37,7 +39,6 @@ CODE_SIZE = 10
 TorchNetwork = Callable[[TensorDict], Sequence[th.Tensor]]
 
 
-@with_aliases
 class GoalPolicy(BasePolicy):
     """
     An actor and critics behind one input encoder. It is the ``"MultiInputPolicy"`` of every agent, and the
@@ -141,7 +142,6 @@ class GoalPolicy(BasePolicy):
         self.critic_target = self._target_of(self.critic)
         if target_actor:
             self.actor_target = self._target_of(self.actor)
-        self.register_load_state_dict_pre_hook(_rename_submodules)
 
     def _make_actor(self, kind: type[Actor]) -> Actor:
         return kind(self.encoder, self.n_actions, self.actor_arch, self.activation_fn)
@@ -272,21 +272,18 @@ class GoalPolicy(BasePolicy):
         if mode != self.training:  # predict() asks at every step, and walking the modules costs more than the actor
             self.train(mode)
 
-    def _get_constructor_parameters(self) -> dict[str, Any]:
-        spaces = {"observation_space": self.observation_space, "action_space": self.action_space}
-        return (
-            spaces
-            | {"lr_schedule": self._dummy_schedule}
-            | self.arguments
-            | ({"graph": self.planner.graph} if self.planner else {})
-        )
+    def save(self, path: Source) -> None:
+        """Save the policy without its agent, as plain data."""
+        arguments = {"observation_space": self.observation_space, "action_space": self.action_space} | self.arguments
+        save_policy(path, arguments | ({"graph": self.planner.graph} if self.planner else {}), self.state_dict())
 
-
-def _rename_submodules(policy: nn.Module, state: dict[str, Any], prefix: str, *__: Any) -> None:
-    for key in [key for key in state if key.startswith(prefix)]:
-        name, dot, rest = key.removeprefix(prefix).partition(".")
-        if hasattr(policy, NAMES.get(name, "")):
-            state[prefix + NAMES[name] + dot + rest] = state.pop(key)
+    @classmethod
+    def load(cls, path: Source, device: th.device | str = "auto") -> Self:
+        """Load what :meth:`save` wrote."""
+        arguments, weights = read_policy(path, get_device(device))
+        policy = cls(lr_schedule=cls._dummy_schedule, **arguments).to(get_device(device))
+        policy.load_state_dict(weights)
+        return policy
 
 
 class HierarchicalPolicy(GoalPolicy):

@@ -5,12 +5,11 @@ from typing import Annotated, Any, ClassVar
 
 import torch as th
 
-from sb3_rws.aliases import renamed
 from sb3_rws.core.adapting import Choices, because, by_idleness, idleness
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.demonstrations import for_values
 from sb3_rws.sampling.data_statistics import DataStatistics
-from sb3_rws.settings import Before, NonNegative, or_none
+from sb3_rws.settings import NonNegative, or_none
 
 
 class WithQWeight(OfflineAlgorithm):
@@ -21,7 +20,7 @@ class WithQWeight(OfflineAlgorithm):
         It takes the place of the algorithm's own coefficient, and is chosen when that is not given.
     """
 
-    q_weight: Annotated[float | None, or_none(NonNegative), Before(None)] = None
+    q_weight: Annotated[float | None, or_none(NonNegative)] = None
 
     #: The setting that ``q_weight`` stands in for.
     coefficient: ClassVar[str] = "alpha"
@@ -53,6 +52,6 @@ class WithQWeight(OfflineAlgorithm):
         return {"q_weight": None} if name == cls.coefficient else super().displaced_by(name, value, adapted)
 
     def _configure(self, given: Any) -> None:
-        if self.coefficient in given and renamed(given).get("q_weight") is not None:
+        if self.coefficient in given and given.get("q_weight") is not None:
             raise ValueError(f"{type(self).__name__} takes {self.coefficient} or q_weight, since each sets the same balance")
         super()._configure(given)

@@ -10,8 +10,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from sb3_rws import migrations
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.aliases import NAMES, renamed
 from sb3_rws.data import DatasetError
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.evaluation import MAX_EPISODES, TEST_SEED, usual_episodes
@@ -88,26 +88,20 @@ class Run:
         return self.task, self.dataset, self.algo, self.variant, self.seed
 
     def _key_of(self, hyperparams: dict[str, Any]) -> str:
-        settings, added = merged(_class_defaults(self.algo), renamed(hyperparams)), ALGORITHMS[self.algo].added_settings()
-        settings = {name: value for name, value in settings.items() if name not in added or value != added[name]}
+        settings = migrations.settings_in_run_key(merged(_class_defaults(self.algo), hyperparams))
         settings |= {"adapt": ALGORITHMS[self.algo].rules_version} if settings.get("adapt") else {}
         settings.pop("compile")  # it changes no more than the rounding, and so does a type left to the CPU
         if settings.get("product_dtype") == "auto":
             del settings["product_dtype"]
-        settings = renamed(settings, {new: old for old, new in NAMES.items()})  # a new name keeps the keys of its runs
         return _digest([asdict(self) | {"hyperparams": settings}, _expert_of(self.dataset)])
 
     def __str__(self) -> str:
         return " ".join(filter(None, [self.algo, self.variant, self.dataset, f"seed {self.seed}"]))
 
 
-def _released_name(value: Any) -> str:
-    """A class that has moved keeps the keys of its runs."""
-    return str(value).replace("sb3_rws.weightings.", "sb3_rws.sampling.")
-
-
 def _digest(identity: Any) -> str:
-    plain = json.loads(json.dumps(identity, default=_released_name), parse_int=float)  # 10 and 10.0 are one setting
+    text = json.dumps(identity, default=migrations.class_in_run_key)
+    plain = json.loads(text, parse_int=float)  # 10 and 10.0 are one setting
     return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:12]
 
 

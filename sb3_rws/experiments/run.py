@@ -13,7 +13,7 @@ import torch as th
 from sb3_rws.algorithms import ALGORITHMS
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.core.devices import check_device
-from sb3_rws.core.saving import saved_attributes
+from sb3_rws.core.model_files.archive import saved_attributes
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.callbacks import ScoreCallback
 from sb3_rws.experiments.evaluation import evaluate

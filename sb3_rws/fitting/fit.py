@@ -15,7 +15,7 @@ from sb3_rws.algorithms import ALGORITHMS, OfflineAlgorithm, load_agent
 from sb3_rws.core.adapting import Choices
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.core.loop import LONG_RUN
-from sb3_rws.core.saving import MODEL_VERSION
+from sb3_rws.core.model_files.schema import MODEL_VERSION
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.offline import OfflineEnv, Radius
 from sb3_rws.files import atomic_write
@@ -122,7 +122,8 @@ def fit(
         model = agent.load(latest, env, device, dataset=env.dataset)
         model.train(0)  # connects it to the data
     elif start is not None:
-        model = going_on(start, load_agent(start, device=device), env, **settings)
+        before = load_agent(start, device=device, allow_pickle=settings.get("allow_pickle", False))
+        model = going_on(start, before, env, **settings)
     else:
         model = agent("MultiInputPolicy", env, **settings)
         print("Chosen from the data:", *Choices(model.adapted, model.adapted_reasons).lines(), sep="\n  ")

@@ -15,7 +15,6 @@ from torch import nn
 from tqdm import trange
 
 from sb3_rws.acting.inputs import GOAL_PREFIX
-from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.cache import cached
 from sb3_rws.data.mapped import rows_of
@@ -31,7 +30,6 @@ MAX_SIDE = 128
 PICTURES_AT_ONCE = 128
 
 
-@with_aliases
 class PictureEncoder(nn.Module):
     """
     Maps pictures to features: by keypoints for each camera, a CNN for each size of picture, or one pretrained model for all.

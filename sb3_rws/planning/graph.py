@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.store import row_chunks
 
@@ -23,7 +22,6 @@ APART = 0.5
 RUN_UP_STEPS = 8
 
 
-@with_aliases
 class DataGraph(NamedTuple):
     """
     :param rows: The state that each node is.

@@ -12,7 +12,6 @@ from stable_baselines3.common.type_aliases import TensorDict
 from stable_baselines3.common.vec_env import VecNormalize
 
 from sb3_rws.acting.actions import ActionDecoder
-from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
 from sb3_rws.data.growing import GrowingDataset
@@ -52,7 +51,6 @@ class RWSReplayBufferSamples(NamedTuple):
     is_hindsight: th.Tensor
 
 
-@with_aliases
 class RWSReplayBuffer(DictReplayBuffer):
     """
     Samples a fixed dataset with relabelled goals. The arguments up to ``optimize_memory_usage`` are SB3's.
@@ -284,6 +282,11 @@ class RWSReplayBuffer(DictReplayBuffer):
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (version := state["pickle_version"]) > PICKLE_VERSION:
-            raise ValueError(f"The buffer has format version {version}; upgrade sb3-rws, which reads up to {PICKLE_VERSION}")
+        check_pickle_version(state["pickle_version"])
         vars(self).update(state)
+
+
+def check_pickle_version(version: int) -> None:
+    """Raise if a saved buffer is from a later release."""
+    if version > PICKLE_VERSION:
+        raise ValueError(f"The buffer has format version {version}; upgrade sb3-rws, which reads up to {PICKLE_VERSION}")

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sb3_rws.aliases import renamed, with_aliases
 from sb3_rws.data import GoalDataset
+from sb3_rws.migrations import goal_view_state
 from sb3_rws.sampling.lead_ups import LeadUps
 
 HINDSIGHT, LOGGED, RANDOM, CURRENT = range(4)
@@ -43,7 +43,6 @@ class GoalMix:
             )
 
 
-@with_aliases
 @dataclass(frozen=True)
 class GoalView(GoalMix):
     """
@@ -66,7 +65,7 @@ class GoalView(GoalMix):
         return GoalView(**vars(self) | shares)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(renamed(state))
+        vars(self).update(goal_view_state(state))
 
 
 class RandomNumbers(NamedTuple):
@@ -93,7 +92,6 @@ class Draw(NamedTuple):
         return self.transitions + self.episodes
 
 
-@with_aliases
 class GoalSampler:
     """Makes a :class:`Draw` in a time that does not depend on the size of ``dataset``."""
 

@@ -14,7 +14,6 @@ from stable_baselines3.common.type_aliases import TensorDict
 from sb3_rws.acting.actions import ActionDecoder
 from sb3_rws.acting.skills import SKILL
 from sb3_rws.acting.stages import HISTORY
-from sb3_rws.aliases import with_aliases
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward
 from sb3_rws.envs.spaces import ActionSpace
@@ -31,7 +30,6 @@ PICTURE_BYTES = 2**21
 Read = Callable[[str, np.ndarray], th.Tensor]
 
 
-@with_aliases
 class TransitionTable:
     """
     On a CPU, rows are gathered from the dataset's own arrays. A GPU holds a copy of those, and puts states, actions and

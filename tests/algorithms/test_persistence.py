@@ -8,7 +8,7 @@ import pytest
 import torch as th
 from stable_baselines3.common.callbacks import BaseCallback, CheckpointCallback
 
-from agents import assert_same_state, every_agent, small
+from agents import assert_same_state, edit_model, every_agent, small
 from sb3_rws import IQL, TD3BC, TD3BC_RWS, DatasetError, load_agent
 from sb3_rws.core.data_source import DatasetChangedWarning
 from sb3_rws.core.loop import TrainingDivergedError
@@ -73,8 +73,7 @@ def test_another_algorithms_file_and_a_newer_file_are_refused(data, tmp_path):
     model.save(tmp_path / "model")
     with pytest.raises(ValueError, match="holds a TD3BC_RWS model"):
         IQL.load(tmp_path / "model")
-    model.model_version = 99
-    model.save(tmp_path / "model")
+    edit_model(tmp_path / "model.zip", lambda data: data.update(model_version=99))
     with pytest.raises(ValueError, match="version 99; upgrade"):
         TD3BC_RWS.load(tmp_path / "model")
 

@@ -43,9 +43,7 @@ def slopes(function, point):
 )
 def test_the_pu_gradient_against_values_worked_by_hand(loss, odds, expected):
     found = pu_gradient(th.tensor(odds).log(), th.tensor([True, False]), 0.4, loss)
-    assert found.tolist() == pytest.approx(
-        expected, rel=1e-5
-    )
+    assert found.tolist() == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("loss", ["sigmoid", "log"])

@@ -1,5 +1,8 @@
 """Agents small enough for tests."""
 
+import json
+import zipfile
+
 import pytest
 import torch as th
 
@@ -29,3 +32,14 @@ def assert_same_state(first, second):
         return {path: node} if isinstance(node, th.Tensor) else {}
 
     th.testing.assert_close(tensors(first.get_parameters()), tensors(second.get_parameters()), rtol=0, atol=0)
+
+
+def edit_model(path, change=lambda data: None, **members):
+    """Write a model's zip again, with ``change`` applied to its JSON, and with other or further members."""
+    with zipfile.ZipFile(path) as archive:
+        contents = {name: archive.read(name) for name in archive.namelist()}
+    change(data := json.loads(contents["data"]))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, content in (contents | {"data": json.dumps(data)} | members).items():
+            archive.writestr(name, content)
+    return path

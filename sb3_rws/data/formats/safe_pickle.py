@@ -36,7 +36,7 @@ class Record:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in self._state:
             raise AttributeError(name)
-        return vars(self).setdefault(name, _built(self._state[name], self._max_bytes))
+        return vars(self).setdefault(name, built(self._state[name], self._max_bytes))
 
     def _ignore(self, *_: Any) -> None:
         """The items of a subclass of dict or list are not kept."""
@@ -45,7 +45,7 @@ class Record:
 
     def arguments(self) -> list[Any]:
         """Return what the class would have been called with."""
-        return _built(self._arguments, self._max_bytes)
+        return built(self._arguments, self._max_bytes)
 
 
 class _Dtype:
@@ -99,7 +99,7 @@ _STAND_INS: dict[str, Callable[..., Any]] = {
 }
 
 
-class _Unpickler(pickle._Unpickler):  # the C unpickler allocates whatever size a file claims
+class InertUnpickler(pickle._Unpickler):  # the C unpickler allocates whatever size a file claims
     dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(pickle._Unpickler.dispatch)
 
     def __init__(self, file: IO[bytes], max_bytes: int) -> None:
@@ -142,7 +142,7 @@ def safe_load(file: IO[bytes], max_bytes: int, allow_pickle: bool, may_be_record
     :param allow_pickle: Unpickle a value that holds other objects, which runs code. Otherwise it is refused.
     :param may_be_record: Says whether such a value is of use as a :class:`Record`.
     """
-    start, unpickler = file.tell(), _Unpickler(file, max_bytes)
+    start, unpickler = file.tell(), InertUnpickler(file, max_bytes)
     try:
         content = unpickler.load()
     except (TypeError, AttributeError, pickle.UnpicklingError):
@@ -150,7 +150,7 @@ def safe_load(file: IO[bytes], max_bytes: int, allow_pickle: bool, may_be_record
             raise
         content = None  # it needs more of some class than a record offers
     if not unpickler.classes or (may_be_record and may_be_record(content)):
-        return _built(content, max_bytes)
+        return built(content, max_bytes)
     if not allow_pickle:
         raise DatasetError(
             f"the pickle holds a {unpickler.classes[0]:.200}, and only arrays, lists and dicts are safe to read. "
@@ -160,7 +160,8 @@ def safe_load(file: IO[bytes], max_bytes: int, allow_pickle: bool, may_be_record
     return pickle.load(file)
 
 
-def _built(root: Any, max_bytes: int) -> Any:
+def built(root: Any, max_bytes: int) -> Any:
+    """Return what :class:`InertUnpickler` gave, with real arrays for their stand-ins and lists for tuples."""
     seen: dict[int, tuple[Any, Any, int]] = {}
 
     def build(node: Any, level: int) -> tuple[Any, int]:

@@ -9,7 +9,8 @@ import numpy as np
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.save_util import load_from_pkl, load_from_zip_file
 
-from sb3_rws.core.saving import saved_attributes
+from sb3_rws.core.model_files.agents import load_policy
+from sb3_rws.core.model_files.archive import saved_attributes
 from sb3_rws.tasks.experts import fingerprint_of
 from sb3_rws.tasks.rollouts import Policy
 
@@ -41,13 +42,14 @@ class SavedExpert:
         return fingerprint_of(self.path, *filter(None, [self.vec_normalize]))
 
     def load(self) -> Policy:
+        if "model_version" in saved_attributes(self.path):
+            return _Normalised(load_policy(self.path), self.vec_normalize and load_from_pkl(self.vec_normalize))
         # Only the policy is built, so the algorithm's class, its env and its replay buffer are not needed.
         data, parameters, _ = load_from_zip_file(
             self.path, device="cpu", custom_objects={"learning_rate": 0.0, "lr_schedule": None}
         )
         assert data is not None
-        settings = data.get("_policy_settings", data["policy_kwargs"])
-        settings = settings | ({"graph": data["planner_graph"]} if data.get("planning") and data.get("planner_graph") else {})
+        settings = data["policy_kwargs"]
         policy: BasePolicy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **settings)
         policy.load_state_dict(parameters["policy"])  # type: ignore[arg-type]
         return _Normalised(policy, self.vec_normalize and load_from_pkl(self.vec_normalize))

@@ -1,0 +1,52 @@
+"""Stores a class as its name, and finds it again among those that are imported already."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch as th
+
+from sb3_rws.migrations import MOVED_MODULES
+
+#: Policies, weightings and activations are modules.
+BASES = th.nn.Module, th.optim.Optimizer
+
+
+@dataclass(frozen=True)
+class NotSaved:
+    """Stands for a value that a file cannot give: a function, or a class that is not imported."""
+
+    description: str
+
+    def __repr__(self) -> str:
+        return f"<{self.description}, which a model's file does not hold>"
+
+    def __call__(self, *_: Any) -> NoReturn:
+        raise ValueError(f"The model's learning_rate was {self!r}. To train on, pass learning_rate= to load().")
+
+
+def name_of(kind: type) -> str:
+    """Return ``module:Class``."""
+    return f"{kind.__module__}:{kind.__name__}"
+
+
+def class_named(name: str) -> type | NotSaved:
+    """Return the imported class among ``BASES`` that is called ``module:Class``. Nothing is imported."""
+    module, _, own_name = name.partition(":")
+    module = MOVED_MODULES.get(module, module)
+    exported = getattr(sys.modules.get(module), "__dict__", {}).get(own_name)
+    if isinstance(exported, type) and issubclass(exported, BASES):
+        return exported
+    # A class inside a function is not among its module's names, and a script's may since have moved to a module.
+    alike = [kind for base in BASES for kind in _subclasses(base) if kind.__name__ == own_name]
+    found = [kind for kind in alike if kind.__module__ == module]
+    found = found or (alike if module == "__main__" and len(set(alike)) == 1 else [])
+    return found[-1] if found else NotSaved(f"the class {name}")
+
+
+def _subclasses(base: type) -> Iterator[type]:
+    kind: type
+    for kind in base.__subclasses__():
+        yield kind
+        yield from _subclasses(kind)

@@ -1,0 +1,108 @@
+"""Says which of an agent's attributes its file holds, and under which keys."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sb3_rws import migrations
+from sb3_rws.core.model_files.archive import ModelZip, plain_env_id
+from sb3_rws.core.model_files.unpickling import NeedsPickleError, unpickled
+from sb3_rws.core.model_files.values import decoded, encoded
+
+MODEL_VERSION = 4
+#: Each key of ``data``, and the attribute that it holds. Beside them are ``model_version``, ``settings`` and ``extras``.
+FIELDS = {
+    attribute.removeprefix("_"): attribute
+    for attributes in (
+        # The agent
+        ("algorithm_name", "_losses_of", "policy_class", "policy_kwargs", "_policy_settings", "_weighting_settings"),
+        ("learning_rate", "seed", "verbose", "tensorboard_log", "_stats_window_size"),
+        # Its env
+        ("env_id", "observation_space", "action_space", "n_envs", "has_offline_spaces", "time_limit", "goal_radius"),
+        ("_has_goal_test", "_has_own_reward"),
+        # What it found in its data
+        ("dataset_record", "data_statistics", "adapted", "adapted_reasons", "goal_mask_columns"),
+        ("planner_graph", "_graph_made_with", "_has_sought_objects"),
+        # How far it has come
+        ("num_timesteps", "_n_updates", "_total_timesteps", "_current_progress_remaining", "_episode_num", "_stream_seed"),
+        ("is_compiled", "_auto_dtype", "_online_share", "_last_rate", "_has_logged_choice"),
+        ("estimates_so_far", "losses_so_far", "run_so_far"),
+    )
+    for attribute in attributes
+}
+
+
+class Saved(NamedTuple):
+    """
+    What a model's ``data`` holds, by attribute.
+
+    :param attributes: Those of the schema, and the settings.
+    :param extras: Attributes of the user's own.
+    """
+
+    attributes: dict[str, Any]
+    extras: dict[str, Any]
+
+
+def to_data(saved: Saved, arrays: list[np.ndarray]) -> dict[str, Any]:
+    """Return the member ``data``, and add its arrays to ``arrays``."""
+    fields = {key: saved.attributes[name] for key, name in FIELDS.items() if name in saved.attributes}
+    settings = {name: value for name, value in saved.attributes.items() if name not in FIELDS.values()}
+    return encoded({"model_version": MODEL_VERSION, **fields, "settings": settings, "extras": saved.extras}, arrays)
+
+
+def version_of(file: ModelZip) -> int:
+    """Return the format version of one of our models. Raise for any other file, and for one of a later release."""
+    if not isinstance(version := file.data.get("model_version"), int):
+        raise ValueError(f"{file.name} was not saved by one of sb3-rws's agents; load it with its own class")
+    if version > MODEL_VERSION:
+        raise ValueError(f"The model has format version {version}; upgrade sb3-rws, which reads up to {MODEL_VERSION}")
+    return version
+
+
+def value_of(file: ModelZip, name: str, entry: Any, allow_pickle: bool) -> Any:
+    """Return the value that an entry of ``data`` stands for. Whatever is wrong with it is said in one line."""
+    try:
+        if version_of(file) <= migrations.LAST_PICKLED_MODEL:
+            return unpickled(entry, allow_pickle)
+        return decoded(entry, file.array, allow_pickle)
+    except NeedsPickleError as error:
+        raise NeedsPickleError(
+            f"{file.name}: its {name} is {error}, and unpickling that can run any code. If you trust the file, pass "
+            f"allow_pickle=True (--allow-pickle). In Python you can also give the value yourself: load(..., {name}=...)."
+        ) from error
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, MemoryError, RecursionError) as error:
+        raise ValueError(f"{file.name}: its {name!s:.80} cannot be read: {error!s:.300}") from error
+
+
+def from_data(file: ModelZip, settings: Collection[str], allow_pickle: bool, replaced: Collection[str] = ()) -> Saved:
+    """
+    Return what a model of any version holds.
+
+    :param settings: The names of its class's settings.
+    :param replaced: Attributes that the caller has other values for. One that needs a pickle is left out.
+    """
+    if (version := version_of(file)) <= migrations.LAST_PICKLED_MODEL:
+        stored = {name: entry for name, entry in file.data.items() if name not in migrations.UNUSED_ATTRIBUTES}
+        stored = migrations.renamed(stored) if version < 3 else stored
+    else:
+        groups = [file.data.get(key) for key in ("extras", "settings")]
+        if not all(isinstance(group, Mapping) for group in groups):
+            raise ValueError(f"{file.name} lacks the settings or the extras that a model has")
+        stored = {name: file.data[key] for key, name in FIELDS.items() if key in file.data}
+        stored = {name: entry for group in groups for name, entry in (group or {}).items()} | stored
+    values = {}
+    for name, entry in stored.items():
+        try:
+            values[name] = value_of(file, name, entry, allow_pickle)
+        except NeedsPickleError:
+            if name not in replaced:
+                raise
+    values = migrations.model_attributes(values | {"model_version": version}, settings)
+    del values["model_version"]
+    values["env_id"] = plain_env_id(values.get("env_id"))
+    if not allow_pickle and (record := values.get("dataset_record")):
+        record["kwargs"].pop("allow_pickle", None)  # or the file could name a pickle as its dataset
+    known = {*FIELDS.values(), *settings}
+    return Saved(*({name: value for name, value in values.items() if (name in known) == side} for side in (True, False)))

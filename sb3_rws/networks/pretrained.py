@@ -16,6 +16,10 @@ from sb3_rws.data.errors import optional_module
 VERSION = 2
 SIDE = 112
 GRID = 4
+FETCHING_KEYS = {
+    *("auto_map", "trust_remote_code", "attn_implementation", "_attn_implementation", "_attn_implementation_internal"),
+    *("pretrained", "use_pretrained_backbone", "checkpoint_path", "pretrained_path"),
+}
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
 
 
@@ -40,6 +44,15 @@ def _config_of(name: str) -> dict[str, Any]:
     return config | {key: statistics.get(f"image_{key}", usual) for key, usual in IMAGENET.items()}
 
 
+def _architecture_only(config: Any) -> Any:
+    """Return a saved policy's config without the entries that would make timm or Transformers fetch code or read files."""
+    if not isinstance(config, Mapping):
+        return config
+    if ":" in (name := str(config.get("architecture", "")) + str(config.get("backbone", ""))):
+        raise ValueError(f"picture_config names '{name}', where an architecture's plain name must stand")
+    return {key: _architecture_only(value) for key, value in config.items() if key not in FETCHING_KEYS}
+
+
 class PretrainedEncoder(nn.Module):
     """
     Its last feature map is kept as a grid, since a pooled vector forgets where things are, and then projected.
@@ -54,7 +67,7 @@ class PretrainedEncoder(nn.Module):
 
     def __init__(self, name: str, config: Mapping[str, Any] | None = None) -> None:
         super().__init__()
-        self.config = dict(config or _config_of(name) | {"version": VERSION})
+        self.config: dict[str, Any] = _architecture_only(config) if config else _config_of(name) | {"version": VERSION}
         self.is_timm, self.is_version_1 = "architecture" in self.config["model"], "version" not in self.config
         self.model: Any = (self._timm_model if self.is_timm else self._transformers_model)(None if config else name).eval()
         for key in IMAGENET:
@@ -90,7 +103,9 @@ class PretrainedEncoder(nn.Module):
         if config.model_type == "vit_mae" and not self.is_version_1:
             config.mask_ratio = 0.0
         model = (
-            library.AutoModel.from_config(config) if name is None else library.AutoModel.from_pretrained(name, config=config)
+            library.AutoModel.from_config(config, trust_remote_code=False)
+            if name is None
+            else library.AutoModel.from_pretrained(name, config=config)
         )
         return (getattr(model, "vision_model", model) if has_towers else model).float()
 

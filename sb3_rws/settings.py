@@ -3,7 +3,6 @@
 import copy
 import difflib
 import inspect
-import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, make_dataclass
@@ -12,6 +11,9 @@ from numbers import Integral, Real
 from typing import Annotated, Any, ClassVar, Generic, TypeVar, cast
 
 Value = TypeVar("Value")
+MAX_COUNT, MAX_REPEATS = 10**12, 1000
+#: Networks compute in float32, which holds no larger number.
+MAX_NUMBER: Any = 3e38
 _PARAMETER = re.compile(r"^:param (\w+):.*(?:\n +.*)*", re.MULTILINE)
 
 
@@ -34,7 +36,7 @@ SHAPES_NETWORKS = Fixed("it shapes the networks")
 
 
 def _number(accepts: Callable[[Any], bool], wanted: str) -> Rule:
-    return Rule(lambda value: isinstance(value, Real) and math.isfinite(value) and accepts(value), wanted)
+    return Rule(lambda value: isinstance(value, Real) and abs(value) < MAX_NUMBER and accepts(value), wanted)
 
 
 def _is_count(value: Any) -> bool:
@@ -51,6 +53,12 @@ def below(limit: float) -> Rule:
     return _number(lambda value: value < limit, f"a number below {limit:.3g}")
 
 
+def up_to(limit: int, least: int = 1) -> Rule:
+    """The rule for a whole number that sets how much memory or time a step takes."""
+    wanted = f"a whole number of at least {least}, up to the limit of {limit:,}"
+    return Rule(lambda value: isinstance(value, Integral) and least <= int(value) <= limit, wanted)
+
+
 def or_none(kind: Any) -> Rule:
     """The rule of an annotation below, which also takes None."""
     rule = kind.__metadata__[0]
@@ -61,7 +69,9 @@ Positive = Annotated[float, _number(lambda value: value > 0, "a number above 0")
 NonNegative = Annotated[float, _number(lambda value: value >= 0, "a number of at least 0")]
 Probability = Annotated[float, _number(lambda value: 0 <= value <= 1, "a number from 0 to 1")]
 Fraction = Annotated[float, _number(lambda value: 0 < value < 1, "a number between 0 and 1, both excluded")]
-Count = Annotated[int, Rule(_is_count, "a whole number of at least 1")]
+Count = Annotated[int, up_to(MAX_COUNT)]
+#: A count that multiplies the size of a batch, such as samples for each state.
+Repeats = Annotated[int, up_to(MAX_REPEATS)]
 Flag = Annotated[bool, Rule(lambda value: isinstance(value, bool), "True or False")]
 FlagOrAuto = Annotated[bool | str, Rule(lambda value: isinstance(value, bool) or value == "auto", "True, False or 'auto'")]
 Widths = Annotated[

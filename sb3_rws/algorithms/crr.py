@@ -10,7 +10,7 @@ from sb3_rws.core.rws import WithRWS
 from sb3_rws.networks.actors import StochasticActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.settings import Count, Positive, one_of
+from sb3_rws.settings import Positive, Repeats, one_of
 
 
 class CRR(OfflineAlgorithm):
@@ -26,7 +26,7 @@ class CRR(OfflineAlgorithm):
 
     weight_type: Annotated[str, one_of("exp", "binary")] = "exp"
     advantage_type: Annotated[str, one_of("mean", "max")] = "mean"
-    n_action_samples: Count = 4
+    n_action_samples: Repeats = 4
     beta: Positive = 0.2
     max_weight: Positive = 20.0
 

@@ -17,7 +17,7 @@ from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.data_statistics import DataStatistics
-from sb3_rws.settings import Count, Fixed, Flag, Positive, Probability, Widths, below
+from sb3_rws.settings import Fixed, Flag, Positive, Probability, Repeats, Widths, below
 
 LATENT_CLIP = 0.5
 
@@ -56,7 +56,7 @@ class MCQ(OfflineAlgorithm, SAC):
     """
 
     lam: Probability = 0.9
-    n_action_samples: Count = 10
+    n_action_samples: Repeats = 10
     vae_arch: Widths = (256, 256)
     initial_ent_coef: Annotated[Positive, Fixed("it was only the start")] = 0.1
     entropy_per_action: Annotated[float, below(math.log(2))] = -1.0

@@ -8,7 +8,9 @@ from torch import nn
 from sb3_rws.algorithms.gcsl import GCSL
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, GoalView
-from sb3_rws.settings import SHAPES_NETWORKS, Count, NonNegative, Positive, Probability
+from sb3_rws.settings import SHAPES_NETWORKS, NonNegative, Positive, Probability, up_to
+
+MAX_QUEUE_SIZE = 10**7
 
 
 class RecentQuantile(nn.Module):
@@ -56,7 +58,7 @@ class WGCSL(GCSL):
     best_quantile: Probability = 0.8
     quantile_step: NonNegative = 0.001
     rest_weight: Probability = 0.05
-    queue_size: Annotated[Count, SHAPES_NETWORKS] = 50_000
+    queue_size: Annotated[int, up_to(MAX_QUEUE_SIZE), SHAPES_NETWORKS] = 50_000
 
     policy_defaults: ClassVar[dict[str, Any]] = GCSL.policy_defaults | {"n_critics": 1, "target_actor": True}
 

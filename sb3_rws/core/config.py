@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from sb3_rws.acting.guards import RESPONSES
 from sb3_rws.settings import (
+    MAX_REPEATS,
     SHAPES_NETWORKS,
     Configurable,
     Count,
@@ -15,19 +16,21 @@ from sb3_rws.settings import (
     Fraction,
     NonNegative,
     Probability,
+    Repeats,
     Rule,
     one_of,
     or_none,
+    up_to,
 )
 from sb3_rws.weightings.base import Weighting
 
+MAX_BATCH_SIZE = 2**20
 _AT_THE_START = Fixed("it took effect when the agent was built")
 _PLANNING = Rule(
     lambda value: isinstance(value, bool) or value in ("classifier", "objects"), "True, False, 'classifier' or 'objects'"
 )
 _OPTIONAL_DICT = Rule(lambda value: value is None or isinstance(value, Mapping), "a dict")
 _KEY = Rule(lambda value: isinstance(value, str), "a key of the observation")
-_WHOLE = Rule(lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number of at least 0")
 _ANGLES = Rule(
     lambda value: (
         value is None or (isinstance(value, Mapping) and all(str(c).isdigit() and _is_positive(p) for c, p in value.items()))
@@ -105,12 +108,12 @@ class AgentConfig(Configurable):
 
     adapt: Annotated[Flag, _AT_THE_START] = True
 
-    batch_size: Count = 256
+    batch_size: Annotated[int, up_to(MAX_BATCH_SIZE)] = 256
     rate_half_life: Annotated[int | None, or_none(Count)] = None
     tau: Probability = 0.02
     gamma: Fraction = 0.98
     policy_delay: Count = 1
-    n_steps: Count = 1
+    n_steps: Repeats = 1
 
     hindsight_share: Probability = 0.5
     logged_share: Probability = 0.0
@@ -129,7 +132,7 @@ class AgentConfig(Configurable):
     state_key: Annotated[str, _KEY, SHAPES_NETWORKS] = "observation"
     angles: Annotated[Mapping[int, float] | None, _ANGLES, SHAPES_NETWORKS] = None
     goal_angles: Annotated[Mapping[int, float] | None, _ANGLES, SHAPES_NETWORKS] = None
-    history: Annotated[int, _WHOLE, SHAPES_NETWORKS] = 0
+    history: Annotated[int, up_to(MAX_REPEATS, least=0), SHAPES_NETWORKS] = 0
     state_noise: NonNegative = 0.0
     swapped_share: Probability = 0.0
 
@@ -138,7 +141,7 @@ class AgentConfig(Configurable):
     max_lead: Annotated[float | Sequence[float] | None, _LIMITS] = None
     out_of_range: Annotated[str, one_of(*RESPONSES)] = "warn"
     cloning_loss: Annotated[str, one_of("l2", "l1")] = "l2"
-    chunk_size: Annotated[Count, SHAPES_NETWORKS] = 1
+    chunk_size: Annotated[Repeats, SHAPES_NETWORKS] = 1
     n_action_steps: Annotated[int | None, or_none(Count)] = None
     planning: Annotated[bool | str, _PLANNING] = False
 

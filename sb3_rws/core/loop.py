@@ -10,6 +10,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 
 from sb3_rws.core.interrupts import deferred_interrupt
 from sb3_rws.core.threads import threads_for
+from sb3_rws.settings import MAX_COUNT
 
 # Reading a loss makes the host wait for a GPU, so there it is done only now and then.
 GPU_CHECK_INTERVAL = 1000
@@ -37,6 +38,8 @@ def run(
     updates_per_step: float = 1.0,
 ) -> None:
     """Take turns until the steps are done, a callback says to stop, or Ctrl-C is pressed."""
+    if not 0 <= total_timesteps * max(updates_per_step, 1) <= MAX_COUNT:
+        raise ValueError(f"A run takes from 0 steps up to the limit of {MAX_COUNT:,}, not {total_timesteps}")
     model.is_compiled |= model.compile == "auto" and total_timesteps * updates_per_step >= LONG_RUN
     total_timesteps, calls = model._setup_learn(
         int(total_timesteps), callback, reset_num_timesteps, tb_log_name or type(model).__name__, progress_bar

@@ -27,7 +27,7 @@ from sb3_rws.core.objects import planner_in
 from sb3_rws.envs.spaces import ActionSpace, inputs_for
 from sb3_rws.networks.actors import ACTORS, Actor
 from sb3_rws.networks.goal_critics import CRITICS, SubgoalCritic, on_sphere
-from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.layers import check_size, mlp
 from sb3_rws.networks.optimizers import QuickAdam
 from sb3_rws.networks.picture_encoder import KEYPOINTS, MAX_SIDE, PictureEncoder, picture_encoder_for
 from sb3_rws.planning.planner import Planner
@@ -136,6 +136,7 @@ class GoalPolicy(BasePolicy):
             partial(SkillEncoder, self.objects, SkillInputs(**objects["inputs"])) if objects and self.objects else InputEncoder
         )
         self.encoder = encoder(encoded_space, goal_input, standardise_all=standardise_all, **features or {})
+        check_size([self.encoder.n_inputs + self.n_actions, *self.critic_arch, 1], n_critics)
         self.actor = self._make_actor(ACTORS["categorical" if isinstance(action_space, spaces.Discrete) else actor_kind])
         layers = self.critic_arch, activation_fn, n_critics, critic_layer_norm
         self.critic = CRITICS[critic_kind](self.encoder, self.n_actions, *layers, **critic_kwargs or {})

@@ -11,6 +11,7 @@ from torch import nn
 from sb3_rws.acting.angles import periods_of
 from sb3_rws.acting.stages import HISTORY
 from sb3_rws.sampling.rotations import AxisMoments, rotation_features
+from sb3_rws.settings import MAX_REPEATS
 
 GOAL_INPUTS = ("difference", "plain", "rotation", "rotation_and_moments")
 CLIP = 5.0
@@ -77,6 +78,8 @@ class InputEncoder(nn.Module):
         self.sizes = {key: math.prod(space.shape or ()) for key, space in observation_space.items()}
         if goal_input not in GOAL_INPUTS:
             raise ValueError(f"goal_input must be one of {GOAL_INPUTS}, not {goal_input!r}")
+        if not 0 <= history <= MAX_REPEATS:
+            raise ValueError(f"history must be from 0 to the limit of {MAX_REPEATS:,}, not {history}")
         self.sees_rotation = goal_input.startswith("rotation")
         if self.sees_rotation and self.sizes["desired_goal"] < 4:
             raise ValueError(f"goal_input={goal_input!r} needs goals that end in a quaternion")

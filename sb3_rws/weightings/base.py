@@ -14,7 +14,7 @@ from sb3_rws.networks.optimizers import QuickAdam, descend
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import GoalView
 from sb3_rws.sampling.table import TransitionTable
-from sb3_rws.settings import Configurable, Count, Flag, Positive, Rule
+from sb3_rws.settings import Configurable, Flag, Positive, Repeats, Rule
 
 #: Q(s, g, a) of a batch's transitions, as a detached column.
 QFunction = Callable[[Batch], th.Tensor]
@@ -49,7 +49,7 @@ class Weighting(nn.Module, Configurable, ABC):
 
     weighted_losses: Annotated[Sequence[str], _LOSS_TERMS_RULE] = LOSS_TERMS
     resample: Flag = False
-    pool_factor: Count = 4
+    pool_factor: Repeats = 4
     learning_rate: Positive = 1e-3
 
     #: Whether it calls the Q function. An agent that has no critic of its own then trains one.

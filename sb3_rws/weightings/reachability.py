@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, RANDOM, GoalView
-from sb3_rws.settings import Count, Flag, Fraction, Positive, one_of
+from sb3_rws.settings import Flag, Fraction, Positive, Repeats, one_of
 from sb3_rws.weightings.base import QFunction, Sizes, Weighting, mean_one
 
 #: The cost of a logit when the label is negative. Its mirror image is the cost for a positive.
@@ -60,7 +60,7 @@ class ReachabilityWeighting(Weighting):
     prior: Fraction = 0.5
     temperature: Positive = 1.0
     normalizer: Annotated[str, one_of("batch", "state")] = "batch"
-    n_normalizer_goals: Count = 8
+    n_normalizer_goals: Repeats = 8
     skip_reached: Flag = False
     learning_rate = 1e-2
 

@@ -142,3 +142,25 @@ def test_a_network_with_a_loss_and_no_update_is_refused(data):
 
     with pytest.raises(ValueError, match=r"Add Update\('value', self.value_loss\)"):
         small(Own, data)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        *({name: 10**9} for name in ("batch_size", "n_steps", "chunk_size", "history")),
+        {"weighting_kwargs": {"pool_factor": 10**9}},
+        {"policy_kwargs": {"net_arch": [10**5] * 2}},
+        {"policy_kwargs": {"net_arch": [1] * 10**5}},
+        {"policy_kwargs": {"n_critics": 10**9}},
+    ],
+    ids=lambda settings: f"{settings!r:.40}",
+)
+def test_a_setting_past_its_limit_is_refused(data, settings):
+    with pytest.raises(ValueError, match="the limit of"):
+        small(TD3BC_RWS, data, **settings)
+
+
+@pytest.mark.parametrize("steps", [-1, 1e13, float("nan"), float("inf")])
+def test_a_number_of_steps_past_its_limit_is_refused(data, steps):
+    with pytest.raises(ValueError, match="the limit of"):
+        small(TD3BC, data).learn(steps)

@@ -10,8 +10,7 @@ import torch as th
 from matplotlib.figure import Figure
 
 from sb3_rws import TD3BC, TD3BC_DW, TD3BC_RWS, GoalDataset, OfflineAlgorithm, TD3BC_GoFAR
-from sb3_rws.experiments.plots import save_figure
-from sb3_rws.files import atomic_write
+from sb3_rws.files import atomic_write, save_figure
 from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.statistics import area_under_curve, standard_error
 from sb3_rws.tasks.maze import OPEN_CELLS, ROUTES, SIZE, TOP_RIGHT, maze_dataset, reachable_from, stitching_pairs

@@ -21,6 +21,7 @@ from sb3_rws.data.errors import naming
 from sb3_rws.data.joining import matching
 from sb3_rws.envs.access import goal_test_of
 from sb3_rws.envs.goal_tests import RewardFunction
+from sb3_rws.envs.plausibility import check_units
 from sb3_rws.planning.edge_costs import judge_by, with_edge_costs
 from sb3_rws.planning.graph import DataGraph, graph_of
 from sb3_rws.planning.planner import Planner
@@ -119,6 +120,7 @@ class Derived:
         if agent.replay_buffer is None or self._buffer_key not in (None, self._buffer_settings()):
             compute_reward = self.reward_function()
             agent._has_goal_test, dataset = compute_reward is not None, self.dataset()
+            check_units(dataset, agent.observation_space)
             buffer = RWSReplayBuffer(
                 0,
                 agent.observation_space,

@@ -16,9 +16,13 @@ from sb3_rws.data.loading import DatasetSource, load_dataset
 from sb3_rws.data.motion import angles_in
 from sb3_rws.data.pictures import is_picture, space_of
 from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.envs.plausibility import check_shared_radius
 from sb3_rws.envs.spaces import ActionSpace
 
 Radius = float | Sequence[float]
+#: Larger bounds would overflow float32 in training.
+MAX_ACTION_SIZE = 1e15
+MAX_DISCRETE_ACTIONS = 10_000
 
 
 def within(distance: Radius, angles: Mapping[int, float] | None = None) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
@@ -46,6 +50,24 @@ def radius_test(radius: Radius, dataset: GoalDataset) -> Callable[[np.ndarray, n
     if np.ndim(radius) and np.shape(radius) != goals.shape[1:]:
         raise ValueError(f"The goal has {goals.shape[1]} columns, but there are {np.size(radius)} radii")
     return within(radius, angles_in(dataset, "achieved_goal"))
+
+
+def _action_space(action_low: ArrayLike, action_high: ArrayLike, n_actions: int, discrete: bool) -> ActionSpace:
+    if {np.size(action_low), np.size(action_high)} - {1, n_actions}:
+        raise ValueError(f"The action bounds need 1 or {n_actions} values, like the dataset's actions")
+    low, high = (np.full(n_actions, np.ravel(bound), dtype=float) for bound in (action_low, action_high))
+    given = f"not {np.ravel(action_low).tolist()!s:.100} and {np.ravel(action_high).tolist()!s:.100}"
+    if not (np.abs([low, high]) <= MAX_ACTION_SIZE).all():
+        raise ValueError(f"The action bounds must be finite, and within the limit of {MAX_ACTION_SIZE:g} either way, {given}")
+    if (low > high).any():
+        raise ValueError(f"The action bounds take the lower one first, {given}")
+    if not discrete:
+        return spaces.Box(low.astype(np.float32), high.astype(np.float32))
+    if n_actions != 1 or low[0] % 1 or high[0] % 1:
+        raise ValueError(f"A discrete action is one column with whole numbers as its bounds, {given}")
+    if (n_choices := int(high[0] - low[0]) + 1) > MAX_DISCRETE_ACTIONS:
+        raise ValueError(f"There would be {n_choices:,} discrete actions, and the limit is {MAX_DISCRETE_ACTIONS:,}")
+    return spaces.Discrete(n_choices, start=int(low[0]))
 
 
 class SpacesOnly(gym.Env[Any, Any]):
@@ -94,6 +116,8 @@ class OfflineEnv(SpacesOnly):
         #: The distance that reaches a goal, if that is the test.
         self.goal_radius = None if goal_test is None or callable(goal_test) else np.array(goal_test, float).tolist()
         test = goal_test if goal_test is None or callable(goal_test) else radius_test(goal_test, dataset)
+        if isinstance(self.goal_radius, float):
+            check_shared_radius(dataset, self.goal_radius, range(dataset["achieved_goal"].shape[1]))
         self.goal_test = test and GoalReward(test, dataset["achieved_goal"])
         if missing := [key for key in extra_keys if key not in dataset]:
             raise ValueError(f"The dataset has no {missing}; it has {list(dataset.arrays)}")
@@ -103,12 +127,7 @@ class OfflineEnv(SpacesOnly):
         boxes = {key: space_of(dataset[key]) for key in ("observation", "achieved_goal", *extra_keys, *cameras)}
         boxes |= {GOAL_PREFIX + camera: boxes[camera] for camera in cameras}
         observation_space = spaces.Dict({**boxes, "desired_goal": boxes["achieved_goal"]})
-        n_actions = dataset["action"].shape[1]
-        if {np.size(action_low), np.size(action_high)} - {1, n_actions}:
-            raise ValueError(f"The action bounds need 1 or {n_actions} values, like the dataset's actions")
-        low, high = (np.full(n_actions, bound, dtype=np.float32) for bound in (action_low, action_high))
-        moves = spaces.Discrete(int(high[0] - low[0]) + 1, start=int(low[0])) if discrete else spaces.Box(low, high)
-        super().__init__(observation_space, moves)
+        super().__init__(observation_space, _action_space(action_low, action_high, dataset["action"].shape[1], discrete))
         self.has_goal_test = goal_test is not None
 
     def compute_reward(self, achieved_goal: np.ndarray, desired_goal: np.ndarray, info: Any) -> np.ndarray:

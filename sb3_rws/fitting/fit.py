@@ -16,7 +16,8 @@ from sb3_rws.core.adapting import Choices
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.core.loop import LONG_RUN
 from sb3_rws.core.model_files.schema import MODEL_VERSION
-from sb3_rws.data import GoalDataset
+from sb3_rws.data import DatasetError, GoalDataset
+from sb3_rws.data.quality import describe_glitch, glitches_in
 from sb3_rws.envs.offline import OfflineEnv, Radius
 from sb3_rws.files import atomic_write
 from sb3_rws.fitting.estimate_callback import EstimateCallback
@@ -81,8 +82,13 @@ def env_for(
     dataset: GoalDataset, radius: Radius | None, bounds: Sequence[Any] | None, discrete: bool, goal_cameras: Sequence[str] = ()
 ) -> OfflineEnv:
     """Without ``bounds``, each action may span what it spans in the data, so the policy never asks for more."""
+    for glitch in [] if bounds or discrete else [one for one in glitches_in(dataset) if one.field == "action"]:
+        raise DatasetError(
+            f"{describe_glitch(dataset, glitch)} It would set the bounds of every command. If such commands are sound, "
+            "give --action-bounds."
+        )
     low, high = bounds or (dataset["action"].min(axis=0), dataset["action"].max(axis=0))
-    high = high if discrete else np.maximum(high, low + 1e-4 * np.maximum(np.abs(low), 1e-2))
+    high = high if discrete or bounds else np.maximum(high, low + 1e-4 * np.maximum(np.abs(low), 1e-2))
     extra_keys = tuple(sorted(dataset.arrays.keys() - {"observation", "achieved_goal", "desired_goal", "action"}))
     return OfflineEnv(dataset, low, high, radius, extra_keys, discrete, goal_cameras)
 

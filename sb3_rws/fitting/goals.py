@@ -1,33 +1,29 @@
 """Goals as people say them on the command line: a radius for each column, and steps of the data under a name."""
 
 import re
-import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
-
-import numpy as np
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.columns import columns_matching
-from sb3_rws.data.motion import angles_in, goal_columns_in
+from sb3_rws.data.motion import goal_columns_in
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.offline import Radius
-
-#: Columns whose ranges differ by more than this factor are taken to be in different units.
-MIXED_SPANS = 30
+from sb3_rws.envs.plausibility import check_shared_radius
 
 
 def radius_of(words: Sequence[str] | None, dataset: GoalDataset) -> Radius | None:
     """Return the radius, or one for each column of the goal, from ``R [COLUMN=R ...]``."""
     if not words:
         return None
-    bare, n_columns = [float(word) for word in words if "=" not in word], dataset["achieved_goal"].shape[1]
+    bare, n_columns = [_number(word) for word in words if "=" not in word], dataset["achieved_goal"].shape[1]
     if is_picture(dataset["achieved_goal"]) or (len(bare) > 1 and len(bare) == len(words)):
         if len(bare) > 1:
             raise ValueError("--radius takes one bare number. Give a column a radius of its own as COLUMN=R")
-        return float(words[0].rpartition("=")[2])  # the env says that pictures take none
+        return _number(words[0].rpartition("=")[2])  # the env says that pictures take none
     own = {
-        column: float(value)
+        column: _number(value)
         for wanted, is_own, value in (word.rpartition("=") for word in words)
         if is_own
         for column in _columns(wanted, dataset)
@@ -36,7 +32,7 @@ def radius_of(words: Sequence[str] | None, dataset: GoalDataset) -> Radius | Non
     if len(bare) > 1 or (shared and not bare):
         raise ValueError(f"--radius needs one bare number for the goal's columns that have none: {_named(shared, dataset)}")
     if len(shared) > 1:
-        _warn_of_mixed_units(shared, bare[0], dataset)
+        check_shared_radius(dataset, bare[0], shared)
     return [own.get(column, *bare) for column in range(n_columns)] if own else bare[0]
 
 
@@ -56,22 +52,11 @@ def _named(columns: list[int], dataset: GoalDataset) -> list[Any]:
     return [names[column] for column in columns]
 
 
-def _warn_of_mixed_units(columns: list[int], radius: float, dataset: GoalDataset) -> None:
-    spans, angles = np.ptp(dataset["achieved_goal"][:, columns], axis=0), angles_in(dataset, "achieved_goal")
-    units = {unit for column in columns for unit in dataset.units.get("achieved_goal", [])[column : column + 1] if unit}
-    is_mixed = (
-        len(units) > 1
-        or spans.max() > MIXED_SPANS * spans[spans > 0].min(initial=np.inf)
-        or (len({angles.get(one) for one in columns}) > 1 and spans.max() > 3 * spans.min())
-    )
-    if is_mixed:
-        narrow = columns[int(np.where(spans > 0, spans, np.inf).argmin())]
-        described = ", ".join(f"{name} spans {span:.3g}" for name, span in zip(_named(columns, dataset), spans, strict=True))
-        warnings.warn(
-            f"The goal seems to mix units under the one radius {radius:g}: {described}. Give a column a radius of its own, "
-            f"as in --radius {radius:g} {_named([narrow], dataset)[0]}=R",
-            stacklevel=3,
-        )
+def _number(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise ValueError(f"--radius takes numbers above 0, not '{text}'")
 
 
 def named_goals(words: Sequence[str] | None, dataset: GoalDataset, cameras: Sequence[str] = ()) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from sb3_rws.data.growing import GrowingDataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.quality import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
-from sb3_rws.envs.plausibility import check_goal_test, check_ranges
+from sb3_rws.envs.plausibility import check_goal_test, check_ranges, without_glitches
 from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, goal_cameras_of, holds_pictures
 from sb3_rws.sampling.action_encoder import ActionEncoder
 from sb3_rws.sampling.batch import Batch
@@ -128,11 +128,12 @@ class RWSReplayBuffer(DictReplayBuffer):
         self._connect(compute_reward, encoder, picture_encoder)
         if decoder is not None:
             self.table.encode_actions = ActionEncoder(decoder, self.device)
-        self.table.state_noise = StateNoise(dataset, state_noise, self.table.state_key) if state_noise else None
+        if state_noise:
+            self.table.state_noise = StateNoise(without_glitches(dataset), state_noise, self.table.state_key)
         self.table.swapped_share = swapped_share
         check_ranges(dataset, observation_space, action_space)
         if self.table.reward is not None:
-            check_goal_test(dataset, self.table.reward)
+            check_goal_test(dataset, self.table.reward, refuses=True)
 
     def _connect(
         self, compute_reward: RewardFunction | None, encoder: InputEncoder | None, picture_encoder: Any = None

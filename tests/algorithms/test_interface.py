@@ -121,14 +121,15 @@ def test_vec_normalize_is_refused_through_set_env(data):
     ("factors", "message"),
     [
         ({"observation": 1000}, "column 0 of 'observation' runs from"),
-        ({"action": 0.05}, "'action' spans at most"),
+        ({"achieved_goal": 1000, "desired_goal": 1000}, "runs from"),
+        ({"desired_goal": 100}, "same units"),
         ({"achieved_goal": 0.001, "desired_goal": 0.001}, "for every pair of goals"),
         ({"desired_goal": 0.01}, "Are they in the same units"),
     ],
 )
-def test_data_in_other_units_draws_a_warning(data, factors, message):
+def test_data_in_other_units_is_refused(data, factors, message):
     scaled = GoalDataset({field: factors.get(field, 1) * array for field, array in data.arrays.items()}, data.lengths)
-    with pytest.warns(UserWarning, match=message):
+    with pytest.raises(ValueError, match=message):
         small(TD3BC, scaled)
 
 
@@ -164,3 +165,8 @@ def test_a_setting_past_its_limit_is_refused(data, settings):
 def test_a_number_of_steps_past_its_limit_is_refused(data, steps):
     with pytest.raises(ValueError, match="the limit of"):
         small(TD3BC, data).learn(steps)
+
+
+def test_actions_that_use_little_of_their_range_draw_a_warning(data):
+    with pytest.warns(UserWarning, match="'action' spans at most"):
+        small(TD3BC, GoalDataset({**data.arrays, "action": 0.05 * data["action"]}, data.lengths))

@@ -1,7 +1,6 @@
 """The one place that builds what follows from an agent's settings, data and weights, and builds it again when they change."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -55,7 +54,6 @@ class Derived:
         self._compiled_steps: CompiledSteps | None = None
         self._data_graph: tuple[GoalDataset, DataGraph] | None = None
         self._encoder_weights = self._weights = self._graph_weights = b""
-        self._failed_graph_key: tuple[Any, ...] | None = None
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Derived":
         twin = copy.copy(self)
@@ -184,20 +182,19 @@ class Derived:
             except ValueError as error:
                 if agent.planner_graph is None or agent._graph_made_with[:2] != [agent._n_updates, agent.planning]:
                     raise
-                self._failed_graph_key = self._graph_key()
-                warnings.warn(f"The planner keeps a graph from other weights, settings or data: {error}", stacklevel=3)
+                raise ValueError(
+                    f"The planner's graph is from other weights, settings or data, and cannot be built again: {error}. "
+                    "To act without it, set planning=False."
+                ) from error
         if not agent.plans_on_graph or agent.planner_graph is None:
             agent.policy.planner = None
         elif agent.policy.planner is None:
             agent.policy.planner = Planner(agent.planner_graph)
 
-    def _graph_key(self) -> tuple[Any, ...]:
-        return self._weights, self.agent.gamma, id(self.agent.dataset), id(self.agent.env), self.agent._n_updates
-
     def _refresh_graph(self) -> None:
         agent = self.agent
         is_untrained = not agent._n_updates and agent.planner_graph is None and self._weights == self._graph_weights
-        if is_untrained or self._graph_key() == self._failed_graph_key:
+        if is_untrained:
             return
         if agent.dataset is not None or dataset_in(agent.env) is not None:
             self.dataset()

@@ -127,8 +127,9 @@ def test_the_planner_follows_the_weights_and_the_data(tmp_path):
         assert len(costs(model)) < len(costs(saved))
 
     next((alone := load_agent(tmp_path / "model")).critic.parameters()).data.neg_()
-    with pytest.warns(UserWarning, match="planner keeps a graph .* needs the env"):
-        assert costs(alone) == costs(saved)
+    for _ in range(2):
+        with pytest.raises(ValueError, match=r"graph is from other weights.* needs the env"):
+            costs(alone)
     with pytest.warns(UserWarning, match="acts through a planner"):
         small(TD3BC, walks(Maze(), 20), Maze()).set_parameters(tmp_path / "model")
 

@@ -40,7 +40,7 @@ EARLIER_BEHAVIOUR: dict[str, Any] = {
     "n_action_steps": None,
     "n_steps": 1,
     "only_lower": False,
-    "out_of_range": "warn",
+    "out_of_range": "auto",
     "planning": False,
     "position_targets": None,
     "product_dtype": "float32",
@@ -71,6 +71,8 @@ def renamed(values: Mapping[str, Any]) -> dict[str, Any]:
 def model_attributes(saved: Mapping[str, Any], settings: Collection[str]) -> dict[str, Any]:
     """Return what a model of any version holds as today's model would hold it. ``settings`` are those of its class."""
     attributes = {name: value for name, value in EARLIER_BEHAVIOUR.items() if name in settings} | dict(saved)
+    if saved["model_version"] < 4 and saved.get("out_of_range") == "warn":  # the default then, which drove on
+        attributes["out_of_range"] = "auto"
     if saved["model_version"] < 3:
         attributes["has_offline_spaces"] = saved.get("goal_radius") is not None or "estimates_so_far" in saved
         if saved.get("adapted"):

@@ -97,3 +97,26 @@ class LeadLimit(Stage):
             nearer = self.targets.targets(leads.clip(-self.limits, self.limits), observations)
             actions[:, self.targets.actions] = np.where(is_over, nearer, actions[:, self.targets.actions])
         return actions
+
+
+@dataclass
+class Bounds(Stage):
+    """
+    Keeps each command within its bounds. It runs last, so it also overrules the limit on leads.
+
+    :param targets: A target for an angle can reach either bound round the circle, and takes the one nearer to its column.
+    """
+
+    low: np.ndarray
+    high: np.ndarray
+    targets: PositionTargets | None = None
+
+    def __call__(self, step: Step) -> None:
+        actions = np.minimum(np.maximum(step.actions, self.low), self.high).astype(self.low.dtype, copy=False)
+        if (targets := self.targets) is not None and (actions != step.actions).any():
+            own, readings = targets.actions, step.observation[targets.key]
+            to_low, to_high = (np.abs(targets.leads(bound, readings)) for bound in (self.low, self.high))
+            is_turned = (actions != step.actions)[:, own] & (targets.periods > 0)
+            is_turned &= np.abs(targets.leads(actions, readings)) > np.abs(targets.leads(step.actions, readings)) + 1e-4
+            actions[:, own] = np.where(is_turned, np.where(to_low < to_high, self.low[own], self.high[own]), actions[:, own])
+        step.actions = actions

@@ -1,6 +1,8 @@
 """Stores a pipeline as JSON and arrays, and runs it again with its networks in ONNX Runtime."""
 
 import json
+import math
+import zipfile
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from functools import partial
@@ -9,13 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from . import actions, guards, inputs, object_planner, objects, pipeline, planner, skills, stages
+from . import actions, guards, holding, inputs, object_planner, objects, pipeline, planner, skills, stages
 
-VERSION = 1
+VERSION = 2
 SETTINGS, ARRAYS = "policy.json", "arrays.npz"
+MAX_SETTINGS_BYTES = 2**24
+#: Of the arrays once they are unpacked, and of each network's file.
+MAX_ARRAY_BYTES, MAX_NETWORK_BYTES = 2**29, 2**31
+MAX_NESTING, MAX_ARRAYS, MAX_NETWORKS = 32, 20_000, 16
+#: The values that are kept from step to step, for each of the chunk, the history and a skill's targets.
+MAX_STATE_SIZE = 10_000_000
+MAX_THREADS = 1024
 CLASSES = {
     name: kind
-    for module in (actions, guards, inputs, object_planner, objects, pipeline, planner, skills, stages)
+    for module in (actions, guards, holding, inputs, object_planner, objects, pipeline, planner, skills, stages)
     for name, kind in vars(module).items()
     if is_dataclass(kind)
 }
@@ -40,15 +49,69 @@ def to_json(value: Any, arrays: inputs.Arrays) -> Any:
 
 def from_json(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     """Return what :func:`to_json` was given, with tuples for lists."""
-    if isinstance(value, list):
-        return tuple(from_json(inner, arrays) for inner in value)
-    if not isinstance(value, dict):
-        return value
-    if "@array" in value:
-        return arrays[value["@array"]]
-    parts = {key: from_json(inner, arrays) for key, inner in value.items()}
-    kind: Any = CLASSES[parts.pop("@class")] if "@class" in parts else dict
-    return kind(**parts)
+    unused = dict(arrays)  # each array has one owner, so the work is linear in the size of the file
+
+    def built(value: Any, depth: int) -> Any:
+        if depth > MAX_NESTING:
+            raise ValueError(f"it is nested deeper than the limit of {MAX_NESTING} levels")
+        if isinstance(value, list):
+            return tuple(built(inner, depth + 1) for inner in value)
+        if not isinstance(value, dict):
+            return value
+        if "@array" in value:
+            return unused.pop(value["@array"])
+        parts = {key: built(inner, depth + 1) for key, inner in value.items()}
+        kind: Any = CLASSES[parts.pop("@class")] if "@class" in parts else dict
+        return kind(**parts)
+
+    return built(value, 0)
+
+
+def _check_limit(what: str, amount: int, limit: int, unit: str) -> None:
+    if amount > limit:
+        raise ValueError(f"{what} has {amount:,} {unit}, and the limit is {limit:,}")
+
+
+def _settings_in(folder: Path) -> dict[str, Any]:
+    with (folder / SETTINGS).open("rb") as file:
+        if len(text := file.read(MAX_SETTINGS_BYTES + 1)) > MAX_SETTINGS_BYTES:
+            raise ValueError(f"{SETTINGS} is larger than the limit of {MAX_SETTINGS_BYTES:,} bytes")
+    try:
+        settings = json.loads(text)
+    except RecursionError:
+        raise ValueError(f"{SETTINGS} is nested deeper than the limit of {MAX_NESTING} levels") from None
+    if settings["version"] > VERSION:
+        raise ValueError(f"it has format version {settings['version']}, and this code reads up to {VERSION}")
+    _check_limit(SETTINGS, len(settings["networks"]), MAX_NETWORKS, "networks")
+    for name in settings["networks"]:
+        if not name.isidentifier():
+            raise ValueError(f"{SETTINGS} names the network {name!r:.80}, which is no plain name")
+        _check_limit(f"{name}.onnx", (folder / f"{name}.onnx").stat().st_size, MAX_NETWORK_BYTES, "bytes")
+    return settings
+
+
+def _pipeline_in(folder: Path, settings: Mapping[str, Any]) -> pipeline.Pipeline:
+    _check_limit(ARRAYS, (folder / ARRAYS).stat().st_size, MAX_ARRAY_BYTES, "bytes")
+    with np.load(folder / ARRAYS, allow_pickle=False) as arrays:
+        _check_limit(ARRAYS, len(arrays), MAX_ARRAYS, "arrays")
+        _check_limit(ARRAYS, sum(member.file_size for member in arrays.zip.infolist()), MAX_ARRAY_BYTES, "bytes unpacked")
+        found = from_json(settings["pipeline"], arrays)
+    for name in ("chunk_shape", "history_shape", "n_targets"):
+        _check_limit(name, math.prod(map(int, np.ravel(getattr(found, name)))), MAX_STATE_SIZE, "values")
+    found.inputs = replace(found.inputs, names=settings["names"], goals=settings["goals"])
+    return found
+
+
+def _guards_of(settings: Mapping[str, Any], found: pipeline.Pipeline) -> tuple[str, list[str]]:
+    """The model's own response to far inputs, and what holds each action still. Version 1 stated neither."""
+    if settings["version"] > 1:
+        return settings["out_of_range"], settings["holds"]
+    by_kind: dict[type, Any] = {type(stage): stage for stage in found.stages}
+    response = getattr(by_kind.get(guards.RangeGuard), "response", "warn")
+    decoder, targets = by_kind.get(actions.ActionDecoder), getattr(by_kind.get(actions.LeadLimit), "targets", None)
+    n_columns, labels = targets and math.prod(found.inputs.shapes[targets.key]), (settings["names"], settings["units"])
+    holds = holding.holds_without_data(decoder.low, decoder.high, targets, n_columns or 0, *labels) if decoder else []
+    return "raise" if response == "warn" else response, holds  # to warn was the default, and nobody's choice
 
 
 class Policy:
@@ -56,8 +119,8 @@ class Policy:
     An exported policy.
 
     :param folder: What ``sb3-rws export`` wrote.
-    :param out_of_range: What to do with an input far outside the data, in place of the model's own setting:
-        ``"warn"``, ``"raise"``, ``"hold"`` or ``"ignore"``.
+    :param out_of_range: What to do with an input far outside the data: ``"raise"``, ``"hold"``, ``"warn"`` or
+        ``"ignore"``. The default is to raise, unless the model was set to do otherwise.
     :param max_lead: How far a position target may lie from its column, as one number or one per action.
     :param n_threads: For ONNX Runtime. More than one pays only with pictures.
     """
@@ -65,24 +128,32 @@ class Policy:
     def __init__(self, folder: Any, out_of_range: str | None = None, max_lead: Any = None, n_threads: int = 1) -> None:
         import onnxruntime
 
-        settings = json.loads(Path(folder, SETTINGS).read_bytes())
-        if settings["version"] > VERSION:
-            raise ValueError(f"{folder} has format version {settings['version']}, and this code reads up to {VERSION}")
-        #: By field, the columns' names and units; the actions' bounds; the steps per second; and the named goals.
-        self.names, self.units, self.fps = settings["names"], settings["units"], settings["fps"]
-        self.bounds, self.goals = settings["bounds"], settings["goals"]
-        with np.load(Path(folder, ARRAYS), allow_pickle=False) as arrays:
-            self.pipeline: pipeline.Pipeline = from_json(settings["pipeline"], arrays)
-        self.pipeline.inputs = replace(self.pipeline.inputs, names=self.names, goals=self.goals)
-        self.pipeline.stages = guards.with_guards(self.pipeline.stages, out_of_range, max_lead)
+        if not (isinstance(n_threads, int | np.integer) and 0 <= n_threads <= MAX_THREADS):
+            raise ValueError(f"n_threads must be a whole number from 0 to the limit of {MAX_THREADS}, not {n_threads!r}")
+        try:
+            settings = _settings_in(Path(folder))
+            self.pipeline = _pipeline_in(Path(folder), settings)
+            #: By field, the columns' names and units; the actions' bounds; the steps per second; and the named goals.
+            self.names, self.units, self.fps = settings["names"], settings["units"], settings["fps"]
+            self.bounds, self.goals = settings["bounds"], settings["goals"]
+            response, holds = _guards_of(settings, self.pipeline)
+        except ValueError as error:
+            raise ValueError(f"{folder} cannot be loaded: {error}") from None
+        except (LookupError, TypeError, AttributeError, ArithmeticError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+            raise ValueError(f"{folder} is damaged, so export the model again: {error!r:.200}") from None
+        response = response if out_of_range in (None, "auto") else out_of_range
+        self.pipeline.stages = guards.with_guards(self.pipeline.stages, response, max_lead, holds)
+        if out_of_range is not None:
+            guards.check_can_hold(self.pipeline.stages)
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = n_threads
-        self._networks = {
-            name: partial(
-                _run, onnxruntime.InferenceSession(Path(folder, f"{name}.onnx"), options, ["CPUExecutionProvider"]), keys
-            )
-            for name, keys in settings["networks"].items()
-        }
+        options.intra_op_num_threads = int(n_threads)
+        self._networks = {}
+        for name, keys in settings["networks"].items():
+            try:
+                session = onnxruntime.InferenceSession(Path(folder, f"{name}.onnx"), options, ["CPUExecutionProvider"])
+            except Exception as error:  # its errors share no other base
+                raise ValueError(f"{folder}: {name}.onnx is damaged, or needs a newer onnxruntime: {error!r:.300}") from None
+            self._networks[name] = partial(_run, session, keys)
         self.reset()
 
     def reset(self) -> None:

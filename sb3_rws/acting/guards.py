@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .actions import ActionDecoder, LeadLimit, PositionTargets
+from .actions import ActionDecoder, Bounds, LeadLimit
+from .holding import Hold
 from .inputs import Arrays, ObservationError
 from .pipeline import Stage, Step
 
-RESPONSES = "warn", "raise", "hold", "ignore"
+#: ``"auto"`` raises, but in a ``VecEnv``'s loop it holds still as far as it can, so that an evaluation goes on.
+RESPONSES = "auto", "raise", "hold", "warn", "ignore"
 #: A value is far if it lies so many times its column's range outside that range.
 FAR = 2.0
 
@@ -20,10 +22,15 @@ class OutOfRangeWarning(UserWarning):
     """An observation or a goal lies far outside the data, as it does in wrong units."""
 
 
+def widths_of(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return the width of each range. It counts as at least 2% of the values, since a steady reading may drift."""
+    return np.maximum(high - low, 0.01 * np.abs(high + low))
+
+
 @dataclass
 class RangeGuard(Stage):
     """
-    Finds the values that lie far outside the data. It warns when a column is far for the first time.
+    Finds the values that lie far outside the data. Unless it raises, it warns when a column is far for the first time.
 
     :param lows: By key, each column's least value in the data.
     :param highs: The greatest. A column that is the same in both is not judged, since no network can have learned from it.
@@ -37,9 +44,9 @@ class RangeGuard(Stage):
     def __post_init__(self) -> None:
         self._limits, self._warned = {}, set[tuple[str, int]]()
         for key, low in self.lows.items():
-            middle, width = (self.highs[key] + low) / 2, self.highs[key] - low
-            reach = np.where(width > 0, (0.5 + FAR) * np.maximum(width, 0.02 * np.abs(middle)), np.inf)
-            self._limits[key] = middle.astype(np.float32), reach.astype(np.float32)
+            high = self.highs[key]
+            reach = np.where(high > low, (0.5 + FAR) * widths_of(low, high), np.inf)
+            self._limits[key] = ((high + low) / 2).astype(np.float32), reach.astype(np.float32)
 
     def __call__(self, step: Step) -> None:
         if self.response == "ignore":
@@ -51,18 +58,22 @@ class RangeGuard(Stage):
         step.is_far = is_far
         for key in sorted(is_far, key="observation".__ne__):
             for column in np.flatnonzero(is_far[key].any(axis=0)).tolist():
+                raises = self.response == "raise" or (self.response == "auto" and not step.is_vec_env)
+                if not raises and (key, column) in self._warned:
+                    continue
                 own = is_far[key] & (np.arange(is_far[key].shape[1]) == column)
                 span = f"{self.lows[key][column]:.4g} to {self.highs[key][column]:.4g}"
                 message = (
                     f"{step.inputs.first_fault(rows, {key: own})[0]}, far outside the data's {span}. Are the units right?"
                 )
-                if self.response == "raise":
-                    raise ObservationError(message, step.inputs.first_fault(rows, is_far)[1])
-                if (key, column) not in self._warned:
-                    warnings.warn(message + " Holding still." * (self.response == "hold"), OutOfRangeWarning, stacklevel=2)
-                    self._warned |= {
-                        (one, place) for one, mask in is_far.items() for place in np.flatnonzero(mask.any(axis=0)).tolist()
-                    }
+                if raises:
+                    advice = " To act on such readings, set out_of_range='warn'."
+                    raise ObservationError(message + advice, step.inputs.first_fault(rows, is_far)[1])
+                outcome = {"hold": " Holding still.", "auto": " Holding still, where a command is known to do that."}
+                warnings.warn(message + outcome.get(self.response, ""), OutOfRangeWarning, stacklevel=2)
+                self._warned |= {
+                    (one, place) for one, mask in is_far.items() for place in np.flatnonzero(mask.any(axis=0)).tolist()
+                }
 
 
 def redness(pictures: np.ndarray) -> np.ndarray:
@@ -74,7 +85,9 @@ def redness(pictures: np.ndarray) -> np.ndarray:
 @dataclass
 class ColourGuard(Stage):
     """
-    Refuses a picture whose colours are unlike any in the data, and would be usual with red and blue swapped.
+    Warns once of a picture whose colours are unlike any in the data, and would be usual with red and blue swapped.
+
+    A new object in view can look the same, so it never stops the robot.
 
     :param ranges: By key, the least and the greatest :func:`redness` in the data.
     """
@@ -82,67 +95,59 @@ class ColourGuard(Stage):
     ranges: Arrays
     is_on: bool = True
 
+    def __post_init__(self) -> None:
+        self._watched = dict(self.ranges) if self.is_on else {}
+
     def __call__(self, step: Step) -> None:
-        for key, (low, high) in self.ranges.items() if self.is_on else ():
+        for key, (low, high) in list(self._watched.items()):
             values, slack = redness(step.observation[key]), 0.5 + (high - low) / 4
             as_is, swapped = (np.maximum(low - one, one - high) for one in (values, -values))
-            if (is_swapped := (as_is > 2 * slack) & (swapped < slack)).any():
-                raise ObservationError(
-                    f"'{key}' seems to have red and blue swapped, as OpenCV's BGR pictures do beside a log's RGB. "
-                    "Pass picture[..., ::-1], or if its colours are right, set out_of_range='ignore'.",
-                    np.flatnonzero(is_swapped).tolist(),
+            if ((as_is > 2 * slack) & (swapped < slack)).any():
+                del self._watched[key]
+                warnings.warn(
+                    f"'{key}' may have red and blue swapped, as OpenCV's BGR pictures do beside a log's RGB. "
+                    "If so, pass picture[..., ::-1].",
+                    OutOfRangeWarning,
+                    stacklevel=2,
                 )
 
 
-@dataclass
-class Hold(Stage):
+def with_guards(stages: Sequence[Stage], out_of_range: str, max_lead: Any, holds: Sequence[str]) -> list[Stage]:
     """
-    Holds still in the rows that :class:`RangeGuard` has marked.
+    Return the stages with this response to far inputs. The last of them keeps the commands within their bounds.
 
-    A position target becomes its column's reading, or the last command if that reading is the far one. Any other
-    action becomes 0, or the last command if its bounds do not lie on both sides of 0.
+    :param max_lead: Another limit on leads, or None.
+    :param holds: What holds each action still.
     """
-
-    low: np.ndarray
-    high: np.ndarray
-    targets: PositionTargets | None
-    needs_memory = True
-
-    def __call__(self, step: Step) -> None:
-        memory = step.memory
-        if step.is_far is not None:
-            still = np.where((self.low < 0) & (self.high > 0), 0, memory.commands)
-            if self.targets is not None:
-                own, columns, key = self.targets.actions, self.targets.columns, self.targets.key
-                is_sound = ~step.is_far[key][:, columns]
-                still[:, own] = np.where(is_sound, step.observation[key][:, columns], memory.commands[:, own])
-            message, rows = step.inputs.first_fault(step.observation, step.is_far)
-            if np.isnan(still[rows]).any():
-                raise ObservationError(f"{message}, far outside the data, and there is no earlier command to hold", rows)
-            step.actions[rows], memory.played[rows], memory.history[rows] = still[rows], memory.chunks.shape[1], np.nan
-        memory.commands[:] = step.actions
-
-
-def with_guards(stages: Sequence[Stage], out_of_range: str | None, max_lead: Any) -> list[Stage]:
-    """Return the stages with another response to far inputs, or another limit on leads. None leaves either as it is."""
-    found: dict[type, Any] = {type(stage): stage for stage in stages}
-    if out_of_range is not None:
-        if out_of_range not in RESPONSES:
-            raise ValueError(f"out_of_range must be one of {RESPONSES}, not {out_of_range!r}")
-        if RangeGuard not in found and out_of_range in ("raise", "hold"):
-            raise ValueError(f"out_of_range='{out_of_range}' needs the data's ranges, which this model does not hold")
-        if ActionDecoder not in found and out_of_range == "hold":
-            raise ValueError("out_of_range='hold' needs continuous actions, since no discrete one is known to hold still")
-        found |= {RangeGuard: replace(found[RangeGuard], response=out_of_range)} if RangeGuard in found else {}
-        found |= {ColourGuard: replace(found[ColourGuard], is_on=out_of_range != "ignore")} if ColourGuard in found else {}
-        found.pop(Hold, None)
+    found: dict[type, Any] = {type(stage): stage for stage in stages if not isinstance(stage, Hold | Bounds)}
+    if out_of_range not in RESPONSES:
+        raise ValueError(f"out_of_range must be one of {RESPONSES}, not {out_of_range!r}")
+    if RangeGuard not in found and out_of_range == "hold":
+        raise ValueError("out_of_range='hold' needs readings with a range, and this model has none")
+    if RangeGuard in found:
+        found[RangeGuard] = replace(found[RangeGuard], response=out_of_range)
+    if ColourGuard in found:
+        found[ColourGuard] = replace(found[ColourGuard], is_on=out_of_range != "ignore")
     if max_lead is not None:
         if LeadLimit not in found:
             raise ValueError("max_lead needs actions that are position targets, and this model has none")
-        if np.size(max_lead) not in (1, n_actions := found[ActionDecoder].low.size) or not (np.array(max_lead) > 0).all():
+        limits, n_actions = np.ravel(max_lead), found[ActionDecoder].low.size
+        if limits.dtype.kind not in "fiu" or limits.size not in (1, n_actions) or not (limits > 0).all():
             raise ValueError(f"max_lead needs one number above 0, or one for each of the {n_actions} actions, not {max_lead}")
-        limits = np.broadcast_to(np.array(max_lead, float), n_actions)[found[LeadLimit].targets.actions]
+        limits = np.broadcast_to(limits.astype(float), n_actions)[found[LeadLimit].targets.actions]
         found[LeadLimit] = replace(found[LeadLimit], limits=limits)
-    if out_of_range == "hold":
-        found[Hold] = Hold(found[ActionDecoder].low, found[ActionDecoder].high, getattr(found.get(LeadLimit), "targets", None))
-    return list(found.values())
+    if (decoder := found.get(ActionDecoder)) is None:
+        if out_of_range == "hold":
+            raise ValueError("out_of_range='hold' needs continuous actions, since no discrete one is known to hold still")
+        return list(found.values())
+    targets = getattr(found.get(LeadLimit), "targets", None)
+    if out_of_range in ("hold", "auto") and RangeGuard in found:
+        found[Hold] = Hold(decoder.low, decoder.high, targets, holds, out_of_range == "hold")
+    return [*found.values(), Bounds(decoder.low, decoder.high, targets)]
+
+
+def check_can_hold(stages: Sequence[Stage]) -> None:
+    """Raise if the stages are to hold still, and cannot."""
+    for stage in stages:
+        if isinstance(stage, Hold) and stage.must_hold and (obstacle := stage.obstacle()):
+            raise ValueError(f"out_of_range='hold' is not possible: {obstacle}. Use 'raise', and stop the robot on the error.")

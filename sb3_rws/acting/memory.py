@@ -23,9 +23,9 @@ class Memory(NamedTuple):
     chunks: np.ndarray
     played: np.ndarray
     progress: np.ndarray
-    history: np.ndarray = np.empty(0)
-    commands: np.ndarray = np.empty(0)
-    targets: np.ndarray = np.empty(0)
+    history: np.ndarray
+    commands: np.ndarray
+    targets: np.ndarray
 
     @classmethod
     def of(
@@ -34,8 +34,8 @@ class Memory(NamedTuple):
         episode_start: np.ndarray | None,
         goals: np.ndarray,
         chunk_shape: tuple[int, ...],
-        history_shape: tuple[int, ...] = (0,),
-        n_targets: int = 0,
+        history_shape: tuple[int, ...],
+        n_targets: int,
     ) -> Self:
         """Return a copy of ``state``, without an earlier goal's chunk and progress, or an earlier episode's history."""
         if state is None or state[0].shape != goals.shape:

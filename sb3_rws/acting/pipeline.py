@@ -21,6 +21,7 @@ class Step:
 
     :param memory: None if no stage needs one.
     :param is_stateless: The caller passes no state, so that the memory is lost after each step.
+    :param is_vec_env: The caller gave a batch with its episode starts, as ``evaluate_policy`` and the Zoo do.
     :param is_far: By key, the values that lie far outside the data, if any does.
     :param chunks: The actor's outputs, by env and step ahead. None while every env is in the middle of a chunk.
     """
@@ -30,6 +31,7 @@ class Step:
     memory: Any
     is_stateless: bool
     inputs: Inputs
+    is_vec_env: bool = False
     is_far: Any = None
     chunks: Any = None
     actions: Any = None
@@ -67,7 +69,8 @@ class Pipeline:
     ) -> tuple[np.ndarray, State | None]:
         """Return the action, or one for each row of a batch, and the state for the next call."""
         arrays, is_batch = self.inputs(observation)
-        step = Step(arrays, networks, None, state is None and episode_start is None, self.inputs)
+        is_stateless, is_vec_env = state is None and episode_start is None, is_batch and episode_start is not None
+        step = Step(arrays, networks, None, is_stateless, self.inputs, is_vec_env)
         if any(stage.needs_memory for stage in self.stages):
             goals = np.hstack([arrays[key].reshape(len(arrays[key]), -1) for key in self.inputs.goal_keys])
             state = step.memory = Memory.of(state, episode_start, goals, self.chunk_shape, self.history_shape, self.n_targets)

@@ -29,13 +29,14 @@ from sb3_rws.core.description import description_of
 from sb3_rws.core.diagnostics import diagnostics
 from sb3_rws.core.encoder_training import next_batch
 from sb3_rws.core.fine_tuning import online_turns
+from sb3_rws.core.holding import holds_in
 from sb3_rws.core.learner import Learner
 from sb3_rws.core.model_files import agents as model_files
 from sb3_rws.core.model_files.archive import Source, writing
 from sb3_rws.core.model_files.buffers import dataset_in_saved_buffer
 from sb3_rws.core.model_files.classes import NotSaved
 from sb3_rws.core.objects import for_skills, objects_in, planner_in
-from sb3_rws.core.policy import GoalPolicy
+from sb3_rws.core.policy import NO_STATE, GoalPolicy
 from sb3_rws.core.threads import threads_for
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
@@ -43,6 +44,7 @@ from sb3_rws.data.loading import DatasetSource
 from sb3_rws.data.motion import position_targets_in
 from sb3_rws.envs.access import goal_radius_of, id_of, time_limit_of, with_spaces
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
+from sb3_rws.envs.plausibility import without_glitches
 from sb3_rws.envs.spaces import check_dataset, check_spaces
 from sb3_rws.networks.actors import Actor
 from sb3_rws.networks.products import has_bfloat16
@@ -187,7 +189,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
 
     def measure_data(self) -> DataStatistics:
         """Return the statistics of the data that the settings adapt to."""
-        compute_reward, dataset = self.derived.reward_function(), self._checked_dataset()
+        compute_reward, dataset = self.derived.reward_function(), without_glitches(self._checked_dataset())
         return statistics_of(
             dataset, goal_reward(compute_reward, dataset, self.observation_space), self.observation_space, self.action_space
         )
@@ -219,6 +221,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
     def _measure_for_acting(self) -> None:
         dataset = self._checked_dataset()
         acting = self._policy_settings["acting"] = description_of(dataset, self.observation_space, {})
+        dataset = without_glitches(dataset)
         if self.relative_actions and self.position_targets is None:
             self.position_targets = position_targets_in(dataset, self.angles, self.state_key)
             if self.position_targets is None:
@@ -228,6 +231,9 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
                 raise ValueError("position_targets needs observations and continuous actions that are flat vectors")
             targets = measure_targets(dataset, self.position_targets or (), self.angles, self.chunk_size, self.state_key)
             acting |= {"targets": targets, "relative_actions": self.relative_actions}
+        if not self.has_discrete_actions:
+            followers = {action: column for action, column in enumerate(self.position_targets or ()) if column is not None}
+            acting["holds"] = holds_in(dataset, self.observation_space, followers, self.state_key)
 
     def _fit_inputs(self) -> None:
         if (pictures := self.policy.picture_encoder) is not None:
@@ -238,6 +244,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         unused = (self.data_statistics or {}).get("unused_goal_columns", [])
         if (mask := mask_for(buffer, self.goal_mask, unused, self.policy.objects)) is not None:
             self.policy.encoder.ignore_goal_columns(th.as_tensor(~mask, device=self.device))
+            self.policy.configure_acting()  # the range guard leaves those columns out too
             self.goal_mask_columns = np.flatnonzero(mask).tolist()
             if self.verbose and not mask.all():
                 print(f"Aiming only at the goal's columns {self.goal_mask_columns}.")
@@ -514,11 +521,17 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         self.policy.configure_acting(goals=self.goals | {name: parts if len(parts) > 1 else parts["desired_goal"]})
 
     def predict(
-        self, observation: Any, state: Any = None, episode_start: np.ndarray | None = None, deterministic: bool = False
+        self, observation: Any, state: Any = NO_STATE, episode_start: np.ndarray | None = None, deterministic: bool = False
     ) -> tuple[np.ndarray, Any]:
-        """As in SB3. Pass the returned ``state`` to the next call: it carries the rest of a chunk of actions."""
-        self.derived.refresh_planner(checks_weights=state is None or bool(np.any(episode_start)))
-        return self.policy.predict(observation, state, episode_start, deterministic)
+        """
+        As in SB3. Pass None as the ``state`` at an episode's start, and then the one that the last call returned.
+
+        It carries the history, the rest of a chunk, and the skill in use. A model that has any of those refuses a loop
+        that leaves it out.
+        """
+        self.derived.refresh_planner(checks_weights=not state or bool(np.any(episode_start)))
+        default_response = "auto" if self.has_offline_spaces else "warn"
+        return self.policy.predict(observation, state, episode_start, deterministic, default_response=default_response)
 
     def refresh_graph(self) -> None:
         """Give the policy the planner that ``planning`` asks for. New edge costs need the env and the dataset."""

@@ -92,8 +92,9 @@ class AgentConfig(Configurable):
     :param relative_actions: Learn those targets as offsets from their columns. They are found if they are not given.
     :param max_lead: How far a target may lie from its column, as one number or one per action. None takes the
         log's largest, and ``math.inf`` lifts the limit.
-    :param out_of_range: What ``predict`` does with an input far outside the data: ``"warn"``, ``"raise"``, ``"hold"``
-        still, or ``"ignore"`` it.
+    :param out_of_range: What ``predict`` does with an input far outside the data: ``"raise"``, ``"hold"`` still,
+        ``"warn"`` or ``"ignore"``. With ``"auto"``, an export and a model that learned with no simulator raise, and
+        scoring in a simulator goes on with a warning.
     :param cloning_loss: ``"l2"``, the squared error, or ``"l1"``, the absolute one. TD3BC, ReBRAC, GCSL, WGCSL and
         GoFAR have the choice.
     :param chunk_size: The actor gives so many actions at once.
@@ -139,7 +140,7 @@ class AgentConfig(Configurable):
     position_targets: Annotated[Sequence[int | None] | None, _COLUMNS, _AT_THE_START] = None
     relative_actions: Annotated[Flag, Fixed("the actor's outputs would mean something else")] = False
     max_lead: Annotated[float | Sequence[float] | None, _LIMITS] = None
-    out_of_range: Annotated[str, one_of(*RESPONSES)] = "warn"
+    out_of_range: Annotated[str, one_of(*RESPONSES)] = "auto"
     cloning_loss: Annotated[str, one_of("l2", "l1")] = "l2"
     chunk_size: Annotated[Repeats, SHAPES_NETWORKS] = 1
     n_action_steps: Annotated[int | None, or_none(Count)] = None

@@ -1,6 +1,6 @@
 """What a model keeps of its data for acting: the columns' names, units and ranges, its colours and its frame rate."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,12 @@ from sb3_rws.data import GoalDataset
 from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.quality import glitches_in
+from sb3_rws.sampling.inputs import InputEncoder
 
+GOALS = "achieved_goal", "desired_goal"
 N_PICTURES = 1000
+#: A model that holds no ranges takes each column's to reach so many standard deviations from its mean.
+RANGE_IN_DEVIATIONS = 10
 
 
 def description_of(dataset: GoalDataset, observation_space: spaces.Dict, earlier: Mapping[str, Any]) -> dict[str, Any]:
@@ -32,6 +36,36 @@ def description_of(dataset: GoalDataset, observation_space: spaces.Dict, earlier
         "fps": earlier.get("fps") or dataset.fps,
         "ranges": {field: pair.tolist() for field, pair in ranges.items()},
     }
+
+
+def statistics_by_key(encoder: InputEncoder, pictures: Collection[str]) -> dict[str, np.ndarray]:
+    """Return two rows for each vector that the encoder standardises: its means, and its scales, which are 0 if unused."""
+    statistics, sizes = np.array([encoder.mean.tolist(), encoder.scale.tolist()]), encoder.sizes
+    starts, start = {}, 0
+    for key in encoder.state_keys:
+        starts[key], start = start, start + sizes[key] + encoder.angles.n_angles * (key == encoder.state_key)
+    if not encoder.sees_rotation:
+        starts["desired_goal"] = encoder.n_state_inputs
+    if encoder.goal_input == "difference":
+        starts["achieved_goal"] = encoder.n_state_inputs - encoder.n_goal_inputs
+    found = {key: statistics[:, start:][:, : sizes[key]].copy() for key, start in starts.items() if key not in pictures}
+    for key, angles in {encoder.state_key: encoder.angles, **dict.fromkeys(GOALS, encoder.goal_angles)}.items():
+        if key in found:
+            found[key][1, angles.columns.tolist()] = 0  # the encoder's statistics are those of the sine
+    return found
+
+
+def guarded_ranges(encoder: InputEncoder, acting: Mapping[str, Any], pictures: Collection[str]) -> dict[str, np.ndarray]:
+    """Return by key the lows and the highs that the range guard goes by. They are equal for a column that is not judged."""
+    statistics = statistics_by_key(encoder, pictures)
+    if "ranges" not in acting:
+        reaches = {key: RANGE_IN_DEVIATIONS / np.where(scale > 0, scale, np.inf) for key, (_, scale) in statistics.items()}
+        return {key: statistics[key][0] + np.outer([-1, 1], reach) for key, reach in reaches.items()}
+    ranges = {key: np.array(pair, float) for key, pair in acting["ranges"].items()}
+    if "desired_goal" in ranges.keys() & statistics.keys():  # any value will do in a column that the agent does not aim at
+        is_ignored = (encoder.scale[encoder.n_state_inputs :][: ranges["desired_goal"].shape[1]] == 0).tolist()
+        ranges["desired_goal"][:, is_ignored] = 0
+    return ranges
 
 
 def _twins(dataset: GoalDataset, observation_space: spaces.Dict) -> dict[str, str]:

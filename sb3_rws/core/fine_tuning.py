@@ -53,7 +53,7 @@ def share_of_new_steps(episodes: Sequence[Episode], n_logged: int, wanted: float
 def _with_noise(
     actions: np.ndarray, observations: Any, policy: GoalPolicy, exploration: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """The noise on a position target is in units of its lead's limit, which still holds."""
+    """The noise on a position target is in units of its lead's limit. That limit and the bounds still hold."""
     space: Any = policy.action_space
     if isinstance(space, spaces.Discrete):
         is_random = rng.random(len(actions)) < exploration
@@ -65,7 +65,7 @@ def _with_noise(
     if limit is not None:
         spreads[limit.targets.actions] = np.minimum(spreads[limit.targets.actions], limit.limits)
     noisy = (actions + exploration * spreads * rng.normal(size=actions.shape)).clip(space.low, space.high).astype(space.dtype)
-    return noisy if limit is None else limit.limited(noisy, observations[limit.targets.key])
+    return noisy if limit is None else limit.limited(noisy, observations[limit.targets.key]).clip(space.low, space.high)
 
 
 def _add_episodes(model: Any, episodes: Sequence[Episode]) -> None:

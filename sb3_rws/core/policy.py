@@ -16,11 +16,13 @@ from torch import nn
 
 from sb3_rws.acting import stages
 from sb3_rws.acting.actions import ActionDecoder, ChunkPlayer, LeadLimit
-from sb3_rws.acting.guards import ColourGuard, RangeGuard, with_guards
-from sb3_rws.acting.inputs import Arrays
+from sb3_rws.acting.guards import ColourGuard, RangeGuard, check_can_hold, with_guards
+from sb3_rws.acting.holding import holds_without_data
+from sb3_rws.acting.inputs import Arrays, ObservationError
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.pipeline import Pipeline, Stage, State
 from sb3_rws.acting.skills import Release, Skills
+from sb3_rws.core.description import guarded_ranges
 from sb3_rws.core.model_files.archive import Source
 from sb3_rws.core.model_files.policies import read_policy, save_policy
 from sb3_rws.core.objects import planner_in
@@ -36,6 +38,8 @@ from sb3_rws.sampling.relative_actions import targets_from
 from sb3_rws.sampling.skills import SkillEncoder, SkillInputs
 
 CODE_SIZE = 10
+#: The default of ``predict``'s state. It tells a caller who passes none from one who passes None at an episode's start.
+NO_STATE: State = ()
 TorchNetwork = Callable[[TensorDict], Sequence[th.Tensor]]
 
 
@@ -68,7 +72,8 @@ class GoalPolicy(BasePolicy):
 
     #: Turns pictures into the features that all other networks see in their place.
     picture_encoder: PictureEncoder | None
-    _pipeline: tuple[Planner | None, Pipeline] | None = None
+    #: The readings of the last call to ``predict``, if it was given no state and needed one.
+    _stateless_readings: Arrays | None = None
 
     def __init__(
         self,
@@ -143,6 +148,8 @@ class GoalPolicy(BasePolicy):
         self.critic_target = self._target_of(self.critic)
         if target_actor:
             self.actor_target = self._target_of(self.actor)
+        self._pipelines: dict[str, tuple[Planner | None, Pipeline]] = {}
+        self.register_load_state_dict_post_hook(_forget_pipelines)
 
     def _make_actor(self, kind: type[Actor]) -> Actor:
         return kind(self.encoder, self.n_actions, self.actor_arch, self.activation_fn)
@@ -177,44 +184,66 @@ class GoalPolicy(BasePolicy):
 
     def configure_acting(self, **changes: Any) -> None:
         """Change entries of ``acting``. If the stages cannot be built with them, nothing changes."""
-        before, self.arguments["acting"], self._pipeline = self.acting, {**self.acting, **changes}, None
+        before, self.arguments["acting"], self._pipelines = self.acting, {**self.acting, **changes}, {}
         try:
-            self.pipeline()
+            pipeline = self.pipeline()
+            if before.get("out_of_range") != "hold":  # a model that was saved so must still open
+                check_can_hold(pipeline.stages)
         except ValueError:
-            self.arguments["acting"] = before
+            self.arguments["acting"], self._pipelines = before, {}
             raise
 
-    def pipeline(self) -> Pipeline:
-        """Return the stages from an observation to an action."""
-        if self._pipeline is None or self._pipeline[0] is not self.planner:
-            chunk_shape, history = (self.chunk_size, *(self.action_space.shape or ())), self.encoder.history
-            acting, targets = self.acting, self.acting.get("targets")
-            n_played = min(acting.get("n_action_steps") or self.chunk_size, self.chunk_size)
-            lows, highs = ({key: np.array(pair[end]) for key, pair in acting.get("ranges", {}).items()} for end in (0, 1))
-            state_key, goal_stages = self.encoder.state_key, self._goal_stages()
-            has_other_readers = goal_stages or (history and state_key in self.inputs.pictures)
-            found: list[Stage | None] = [
-                RangeGuard(lows, highs, "warn") if lows else None,
-                ColourGuard({key: np.array(pair) for key, pair in acting["redness"].items()}) if "redness" in acting else None,
-                None
-                if self.picture_encoder is None
-                else stages.PictureFeatures(self.inputs.pictures, 1 if has_other_readers else n_played),
-                stages.History(history, state_key) if history else None,
-                *goal_stages,
-                stages.Actor(chunk_shape, n_played),
-                self.decoder(),
-                ChunkPlayer(n_played),
-                Release([skill.release for skill in objects.skills]) if (objects := self._objects_in_use()) else None,
-                LeadLimit(targets_from(targets), np.array(targets["max_leads"])) if targets else None,
-            ]
-            guarded = with_guards(
-                [one for one in found if one is not None], acting.get("out_of_range"), acting.get("max_lead")
-            )
-            inputs = replace(self.inputs, **{name: acting.get(name, {}) for name in ("names", "goals", "twins")})
-            sizes = self.encoder.sizes
-            n_targets = 0 if self.objects is None else sizes["desired_goal"] + len(self.objects.columns)
-            self._pipeline = self.planner, Pipeline(inputs, guarded, chunk_shape, (history, sizes[state_key]), n_targets)
-        return self._pipeline[1]
+    def pipeline(self, default_response: str = "warn") -> Pipeline:
+        """
+        Return the stages from an observation to an action.
+
+        :param default_response: To far inputs, where the setting ``out_of_range`` is ``"auto"``.
+        """
+        response = default_response if (own := self.acting.get("out_of_range", "auto")) == "auto" else own
+        if response not in self._pipelines or self._pipelines[response][0] is not self.planner:
+            self._pipelines[response] = self.planner, self._new_pipeline(response)
+        return self._pipelines[response][1]
+
+    @property
+    def n_played(self) -> int:
+        """How many actions of a chunk are used."""
+        return min(self.acting.get("n_action_steps") or self.chunk_size, self.chunk_size)
+
+    def holds(self) -> list[str]:
+        """Return what holds each action still. There is nothing for discrete actions."""
+        acting, space = self.acting, self.action_space
+        if "holds" in acting or not isinstance(space, spaces.Box):
+            return acting.get("holds", [])
+        targets = targets_from(acting["targets"]) if "targets" in acting else None
+        labels = acting.get("names", {}), acting.get("units", {})
+        return holds_without_data(space.low, space.high, targets, self.encoder.sizes[self.encoder.state_key], *labels)
+
+    def _new_pipeline(self, response: str) -> Pipeline:
+        chunk_shape, history = (self.chunk_size, *(self.action_space.shape or ())), self.encoder.history
+        acting, targets, n_played = self.acting, self.acting.get("targets"), self.n_played
+        ranges = guarded_ranges(self.encoder, acting, self.inputs.pictures)
+        lows, highs = ({key: pair[end] for key, pair in ranges.items()} for end in (0, 1))
+        state_key, goal_stages = self.encoder.state_key, self._goal_stages()
+        has_other_readers = goal_stages or (history and state_key in self.inputs.pictures)
+        found: list[Stage | None] = [
+            RangeGuard(lows, highs, response) if lows else None,
+            ColourGuard({key: np.array(pair) for key, pair in acting["redness"].items()}) if "redness" in acting else None,
+            None
+            if self.picture_encoder is None
+            else stages.PictureFeatures(self.inputs.pictures, 1 if has_other_readers else n_played),
+            stages.History(history, state_key) if history else None,
+            *goal_stages,
+            stages.Actor(chunk_shape, n_played),
+            self.decoder(),
+            ChunkPlayer(n_played),
+            Release([skill.release for skill in objects.skills]) if (objects := self._objects_in_use()) else None,
+            LeadLimit(targets_from(targets), np.array(targets["max_leads"])) if targets else None,
+        ]
+        guarded = with_guards([one for one in found if one is not None], response, acting.get("max_lead"), self.holds())
+        inputs = replace(self.inputs, **{name: acting.get(name, {}) for name in ("names", "goals", "twins")})
+        sizes = self.encoder.sizes
+        n_targets = 0 if self.objects is None else sizes["desired_goal"] + len(self.objects.columns)
+        return Pipeline(inputs, guarded, chunk_shape, (history, sizes[state_key]), n_targets)
 
     def decoder(self) -> ActionDecoder | None:
         """Return the stage that turns the actor's outputs into actions, or None if actions are discrete."""
@@ -242,12 +271,42 @@ class GoalPolicy(BasePolicy):
 
     @th.no_grad()
     def predict(
-        self, observation: Any, state: State | None = None, episode_start: Any = None, deterministic: bool = False
+        self,
+        observation: Any,
+        state: State | None = NO_STATE,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        *,
+        default_response: str = "warn",
     ) -> tuple[np.ndarray, State | None]:
-        """As in SB3. Without ``state``, every step starts a new chunk, with no history, and no note of being stuck."""
+        """
+        As in SB3. If the policy needs its ``state``, a second call in a row that leaves it out is refused.
+
+        :param default_response: See :meth:`pipeline`. Simulators call the policy itself, so here it is to warn.
+        """
         self.set_training_mode(False)
+        pipeline, readings = self.pipeline(default_response), None
+        if state is NO_STATE and (episode_start is None or not np.all(episode_start)) and (kept := self._kept_in_state()):
+            readings = {key: rows for key, rows in pipeline.inputs(observation)[0].items() if key not in self.inputs.goal_keys}
+            if self._stateless_readings is not None and _has_moved(self._stateless_readings, readings):
+                raise ObservationError(
+                    f"This model keeps {kept} in predict's state, which was not passed back. Begin each episode with "
+                    "state = None, and call action, state = model.predict(observation, state)."
+                )
         networks = {name: partial(self._run, network) for name, network in self.networks(deterministic).items()}
-        return self.pipeline()(networks, observation, state, episode_start)
+        result = pipeline(networks, observation, state or None, episode_start)
+        if readings is not self._stateless_readings:
+            self._stateless_readings = readings
+        return result
+
+    def _kept_in_state(self) -> str:
+        """What the policy would act otherwise without. A graph planner needs nothing: it plans anew at each step."""
+        kept = {
+            "its earlier observations": self.encoder.history,
+            "the rest of its chunk of actions": self.n_played > 1,
+            "the skill in use": self._objects_in_use(),
+        }
+        return " and ".join(name for name, is_kept in kept.items() if is_kept)
 
     def _run(self, network: TorchNetwork, arrays: Arrays) -> list[np.ndarray]:
         return [output.cpu().numpy() for output in network(self._tensors(arrays))]
@@ -285,6 +344,17 @@ class GoalPolicy(BasePolicy):
         policy = cls(lr_schedule=cls._dummy_schedule, **arguments).to(get_device(device))
         policy.load_state_dict(weights)
         return policy
+
+
+def _has_moved(before: Arrays, now: Arrays) -> bool:
+    """Whether as many envs as before now have other readings."""
+    is_same_batch = len(before["observation"]) == len(now["observation"])
+    return is_same_batch and not all(np.array_equal(before[key], rows) for key, rows in now.items())
+
+
+def _forget_pipelines(policy: Any, *__: Any) -> None:
+    """The range guard depends on the input statistics, which come with the weights."""
+    policy._pipelines = {}
 
 
 class HierarchicalPolicy(GoalPolicy):

@@ -1,25 +1,28 @@
 """A policy's score from logged data alone, with a verdict on whether to believe it."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium.error import Error as GymnasiumError
 
-from sb3_rws.acting.guards import OutOfRangeWarning
+from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.loading import DatasetSource, load_dataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.access import goal_test_of
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.offline import Radius, radius_test
+from sb3_rws.envs.plausibility import without_glitches
 from sb3_rws.envs.spaces import check_dataset
 from sb3_rws.fitting.dynamics import N_MEMBERS
+from sb3_rws.fitting.going_on import in_the_terms_of
 from sb3_rws.fitting.simulator import MIN_HELD_OUT, REPLAY_STEPS, Rollouts, Simulator
+from sb3_rws.fitting.unguarded import unguarded
 from sb3_rws.statistics import mean_interval
 from sb3_rws.tasks.registration import is_ours, make_env, scores_success
 
+MAX_HORIZON = 100_000
 MIN_REPLAYS = 30
 #: The model must explain so much of how held-out episodes moved the goal.
 MIN_SKILL = 0.5
@@ -93,10 +96,13 @@ def estimate_score(
     :param horizon: The steps of an episode. By default the env's time limit, or else the length of the longer episodes.
     """
     dataset = load_dataset(dataset)
+    if isinstance(model, OfflineAlgorithm):
+        dataset = in_the_terms_of(model, dataset)
     check_dataset(dataset, model.observation_space, model.action_space, clip_actions=True)
-    horizon = getattr(model, "time_limit", None) or int(np.quantile(dataset.lengths, 0.9)) if horizon is None else horizon
-    if horizon < 1:
-        raise ValueError(f"horizon must be at least 1, not {horizon}")
+    if horizon is None:
+        horizon = min(getattr(model, "time_limit", None) or int(np.quantile(dataset.lengths, 0.9)), MAX_HORIZON)
+    if not 1 <= horizon <= MAX_HORIZON:
+        raise ValueError(f"horizon must be from 1 to the limit of {MAX_HORIZON:,} steps, not {horizon}")
     reward = goal_reward(_goal_test(model, dataset, goal_test), dataset, model.observation_space)
     is_percentage = scores_success(getattr(model, "env_id", None))
     top = 100 if is_percentage else horizon
@@ -111,10 +117,10 @@ def estimate_score(
         return none("the dynamics model cannot predict pictures", "Log the objects' positions, and fit on those.")
     if dataset.n_episodes < 2:
         return none("a single episode leaves none to test the dynamics model on", MORE_EPISODES)
-    simulator = Simulator(dataset, reward, np.random.default_rng(seed))
+    simulator = Simulator(without_glitches(dataset), reward, np.random.default_rng(seed))
     if not len(simulator.episodes):
         return none("every episode starts at its goal", "Log episodes that go somewhere, or take a smaller radius.")
-    with warnings.catch_warnings(action="ignore", category=OutOfRangeWarning):
+    with unguarded(model):  # the verdict says when the policy leaves the data
         return _judged(simulator, model, horizon, is_percentage, unit)
 
 

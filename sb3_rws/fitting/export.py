@@ -29,6 +29,7 @@ from sb3_rws.data.errors import optional_module
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.envs.spaces import action_bounds
 from sb3_rws.files import PathLike
+from sb3_rws.fitting.unguarded import unguarded
 
 TOLERANCE = 1e-3
 N_EPISODES, N_STEPS = 4, 50
@@ -61,8 +62,9 @@ while running:{rate}
 `policy.json` has the columns' names and units, the bounds, the frame rate and the named goals. Readings may be given by
 name, and `policy.named(action)` names an action's values.
 
-A NaN, a wrong shape or a missing name raises an error. An input far outside the data draws a warning;
-`load(out_of_range="raise")` or `"hold"` changes that, and `load(max_lead=...)` the limit on position targets.
+Every command lies within the bounds. A NaN, a wrong shape or a missing name raises an error: stop the robot on it.
+For an input far outside the data, this policy is set to `"{response}"`. `load(out_of_range=...)` takes `"raise"`,
+`"hold"`, `"warn"` or `"ignore"`, and `load(max_lead=...)` another limit on position targets.
 **These guards are no safety system.** Keep the robot's own limits on, and its emergency stop in reach.
 """
 
@@ -71,7 +73,7 @@ def export(model: OfflineAlgorithm, folder: PathLike, force: bool = False) -> fl
     """
     Write ``model`` to ``folder``, once the copy has acted as the model does on some episodes.
 
-    :param force: Replace a folder that no export wrote, or that has been changed since.
+    :param force: Replace a folder that no export wrote, that has been changed since, or whose model had other data.
     :return: The largest difference between the two's actions.
     """
     for name in ("onnx", "onnxscript", "onnxruntime"):
@@ -85,6 +87,8 @@ def export(model: OfflineAlgorithm, folder: PathLike, force: bool = False) -> fl
         raise FileExistsError(f"{folder} is a file. Name another output.")
     if folder.exists() and not (force or _is_ours(folder)):
         raise FileExistsError(f"{folder} exists, and is not as this command wrote it. Name another output, or pass --force.")
+    if (folder / exported.SETTINGS).exists() and not force and not _has_data_of(model, folder):
+        raise FileExistsError(f"{folder} holds a policy that may be from other data. Name another output, or pass --force.")
     model.refresh_graph()
     draft, earlier = (folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.{kind}") for kind in ("part", "old"))
     try:
@@ -121,10 +125,19 @@ def _is_ours(folder: Path) -> bool:
         return False
 
 
+def _fingerprint(model: OfflineAlgorithm) -> str | None:
+    return (model.dataset_record or {}).get("fingerprint")
+
+
+def _has_data_of(model: OfflineAlgorithm, folder: Path) -> bool:
+    """Whether the export in ``folder`` says that it learned from the same data as ``model``."""
+    return json.loads((folder / exported.SETTINGS).read_bytes()).get("data", "") == _fingerprint(model)
+
+
 def _write(model: OfflineAlgorithm, folder: Path, name: str, example: Arrays) -> None:
     shutil.copytree(Path(acting.__file__).parent, folder / "acting", ignore=shutil.ignore_patterns("__pycache__"))
     policy, arrays = copy.deepcopy(model.policy).cpu().eval(), dict[str, np.ndarray]()
-    pipeline, networks, inputs = policy.pipeline(), policy.networks(), dict[str, dict[str, str]]()
+    pipeline, networks, inputs = policy.pipeline("raise"), policy.networks(), dict[str, dict[str, str]]()
 
     def exporting(key: str) -> Any:
         def run(given: Arrays) -> list[np.ndarray]:
@@ -135,7 +148,7 @@ def _write(model: OfflineAlgorithm, folder: Path, name: str, example: Arrays) ->
         return run
 
     # One step shows each network the inputs that it gets.
-    lenient = replace(pipeline, stages=with_guards(pipeline.stages, "ignore", None))
+    lenient = replace(pipeline, stages=with_guards(pipeline.stages, "ignore", None, ()))
     lenient({key: exporting(key) for key in networks}, {key: rows[:2] for key, rows in example.items()})
     settings = {
         "version": exported.VERSION,
@@ -145,14 +158,22 @@ def _write(model: OfflineAlgorithm, folder: Path, name: str, example: Arrays) ->
         "fps": model.fps,
         "bounds": dict(zip(("low", "high"), np.array(action_bounds(model.action_space)).tolist(), strict=True)),
         "goals": model.goals,
+        "out_of_range": _response(model),
+        "holds": policy.holds(),
+        "data": _fingerprint(model),
         "networks": inputs,
         "pipeline": exported.to_json(replace(pipeline, inputs=replace(pipeline.inputs, names={}, goals={})), arrays),
     }
-    (folder / exported.SETTINGS).write_text(json.dumps(settings, indent=1), encoding="utf-8")
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in settings.items())  # a goal's picture takes one line
+    (folder / exported.SETTINGS).write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     np.savez(folder / exported.ARRAYS, allow_pickle=False, **arrays)
     (folder / "__init__.py").write_text(PACKAGE, encoding="utf-8")
     (folder / "README.md").write_text(_readme(model, name), encoding="utf-8")
     (folder / "checksums.json").write_text(json.dumps(_checksums(folder), indent=1), encoding="utf-8")
+
+
+def _response(model: OfflineAlgorithm) -> str:
+    return "raise" if model.out_of_range == "auto" else model.out_of_range
 
 
 def _readme(model: OfflineAlgorithm, name: str) -> str:
@@ -162,6 +183,7 @@ def _readme(model: OfflineAlgorithm, name: str) -> str:
         name=name,
         agent=type(model).__name__,
         version=__version__,
+        response=_response(model),
         rate=f"  # {model.fps:g} times a second" if model.fps else "  # as often as the log has rows",
         observation="{" + ", ".join(f"{key!r}: ..." for key in keys) + "}",
         goal=repr(next(iter(model.goals))) if model.goals else "...",
@@ -246,18 +268,18 @@ def _largest_difference(model: OfflineAlgorithm, folder: Path, episodes: list[Ar
     """Play the episodes through the model and through the folder's own code."""
     spec: Any = util.spec_from_file_location(name := f"exported_{secrets.token_hex(4)}", folder / "__init__.py")
     package = sys.modules[name] = util.module_from_spec(spec)
-    response, differences = model.out_of_range, []
+    differences = []
     try:
         spec.loader.exec_module(package)
-        policy, model.out_of_range = package.load(out_of_range="ignore"), "ignore"
-        for episode in episodes:
-            state = policy.reset()
-            for step in range(N_STEPS):
-                observation = {key: rows[step] for key, rows in episode.items()}
-                action, state = model.predict(observation, state, np.array([step == 0]), deterministic=True)
-                differences.append(np.abs(policy.act(observation) - action).max())
+        policy = package.load(out_of_range="ignore")
+        with unguarded(model):
+            for episode in episodes:
+                state = policy.reset()
+                for step in range(N_STEPS):
+                    observation = {key: rows[step] for key, rows in episode.items()}
+                    action, state = model.predict(observation, state, np.array([step == 0]), deterministic=True)
+                    differences.append(np.abs(policy.act(observation) - action).max())
     finally:
-        model.out_of_range = response
         for module in [module for module in sys.modules if module.partition(".")[0] == name]:
             del sys.modules[module]
         for cache in list(folder.rglob("__pycache__")):

@@ -98,7 +98,8 @@ def page(fit: Fit, dataset: GoalDataset, path: Path, facts: Mapping[str, str], c
         advice = f"{estimate.advice} The last checkpoint was kept. Look at its actions below, and try it with care."
     keys = ", ".join(f"{key!r}: ..." for key in model.observation_space)
     usage = f"from sb3_rws import load_agent\nmodel = load_agent({str(path)!r})\n"
-    usage += f"action, _ = model.predict({{{keys}}}, deterministic=True)"
+    usage += "state = None  # at the start of each episode\n"
+    usage += f"action, state = model.predict({{{keys}}}, state, deterministic=True)  # at each step"
     faults = "".join(f"<li>{escape(caution)}</li>" for caution in cautions)
     usage += f"\n# For a robot: sb3-rws export {one_line(shlex.quote(str(path)))} -o policy"
     reasons = model.adapted_reasons or {}

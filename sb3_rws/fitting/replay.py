@@ -11,6 +11,7 @@ from sb3_rws.data import GoalDataset
 from sb3_rws.envs.spaces import goal_cameras_of
 from sb3_rws.fitting.dataset_summary import titles
 from sb3_rws.fitting.html import cells, chart, polyline
+from sb3_rws.fitting.unguarded import unguarded
 from sb3_rws.sampling.goals import held_out_episodes
 
 N_EPISODES, MAX_STEPS, MAX_CHARTS = 3, 400, 24
@@ -31,7 +32,8 @@ class Replay(NamedTuple):
 def replays(model: OfflineAlgorithm, dataset: GoalDataset) -> list[Replay]:
     """Return the replays of a few held-out episodes, or of the first ones if none was held out."""
     episodes = held_out_episodes(dataset.n_episodes, model.held_out_share) or range(dataset.n_episodes)
-    return [_replay(model, dataset, index) for index in episodes[:N_EPISODES]]
+    with unguarded(model):  # a log may hold a glitch
+        return [_replay(model, dataset, index) for index in episodes[:N_EPISODES]]
 
 
 def _replay(model: OfflineAlgorithm, dataset: GoalDataset, index: int) -> Replay:

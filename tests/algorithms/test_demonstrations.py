@@ -36,12 +36,9 @@ def trained(tmp_path_factory):
     return path
 
 
-@pytest.mark.parametrize("keeps_state", [True, False])
-def test_goals_across_the_wrap_are_reached_with_leads_like_the_logs(trained, keeps_state):
+def test_goals_across_the_wrap_are_reached_with_leads_like_the_logs(trained):
     starts = np.random.default_rng(0).uniform([150, -30], [180, 30], (30, 2))
-    ends, lead = drive_arm(
-        load_agent(trained), starts, goals := wrap(starts[::-1] + np.array([35, 0])), keeps_state=keeps_state
-    )
+    ends, lead = drive_arm(load_agent(trained), starts, goals := wrap(starts[::-1] + np.array([35, 0])))
     assert (np.linalg.norm(wrap(ends - goals), axis=1) < 4).mean() >= 0.9
     assert lead <= 8.001
 
@@ -186,12 +183,12 @@ def test_a_far_input_is_warned_of_refused_or_held_row_by_row(trained):
     ticks, goals = joints + np.array([[0, 0], [0, 2048], [0, 0]]), np.tile(THERE, (3, 1))
     with silence():
         sound, _ = model.predict(observed(joints, goals))
-    with pytest.warns(OutOfRangeWarning, match=r"row\(s\) \[1\].*'lift.pos'\) is 2058"):
-        model.predict(observed(ticks, goals))
-    model.out_of_range = "raise"
-    with pytest.raises(ObservationError) as raised:
-        model.predict(observed(ticks, goals))
+    with pytest.raises(ObservationError, match="far outside") as raised:
+        model.predict(observed(ticks, goals), None)
     assert raised.value.rows == [1]
+    model.out_of_range = "warn"
+    with pytest.warns(OutOfRangeWarning, match=r"row\(s\) \[1\].*'lift.pos'\) is 2058"):
+        model.predict(observed(ticks, goals), None)
     model.out_of_range = "hold"
     _, state = model.predict(observed(joints, goals))
     with pytest.warns(OutOfRangeWarning, match="Holding"):
@@ -199,7 +196,7 @@ def test_a_far_input_is_warned_of_refused_or_held_row_by_row(trained):
     np.testing.assert_allclose(actions[1:], [[170, sound[1, 1]], HERE])
     assert abs(wrap(actions[0, 0] - 170)) > 1
     with pytest.raises(ObservationError, match="no earlier command"):
-        model.predict(observed(ticks, goals))
+        model.predict(observed(ticks, goals), None)
 
 
 def test_the_limit_on_leads_can_be_set(trained, data):

@@ -60,7 +60,8 @@ def test_it_finds_the_lamps_and_the_buttons_in_any_units_and_order(n_states, cod
 def test_it_solves_a_puzzle_with_a_lock_and_cannot_without_its_skills(lamps):
     model = load_agent(lamps)
     assert evaluate(model, locked_lamps(), 20).successes.all()
-    assert evaluate(lambda observation: model.predict(observation)[0], locked_lamps(), 5).successes.all()
+    with pytest.raises(ValueError, match="the skill in use in predict's state"):
+        evaluate(lambda observation: model.predict(observation)[0], locked_lamps(), 1)
     assert evaluate_policy(model, make_vec_env(locked_lamps, 3, seed=0), 6)[0] == 1
     assert evaluate(load_agent(lamps, planning=False), locked_lamps(), 10).successes.mean() < 0.5
 

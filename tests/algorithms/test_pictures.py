@@ -149,7 +149,7 @@ def test_a_pretrained_encoder_sees_every_frame_of_a_stack(n_channels, n_frames, 
     th.testing.assert_close(released(pixels), features[:, :128])
 
 
-def test_a_frame_of_the_wrong_size_range_or_channel_order_is_refused():
+def test_a_frame_of_the_wrong_size_or_range_is_refused_and_swapped_colours_draw_a_warning():
     rng = np.random.default_rng(0)
     frames = (rng.integers(60, size=(40, 8, 8, 3)) + np.array([150, 80, 30])).astype(np.uint8)
     data = GoalDataset.from_episodes([{"observation": frames, "achieved_goal": frames, "action": rng.uniform(-1, 1, (39, 2))}])
@@ -162,15 +162,15 @@ def test_a_frame_of_the_wrong_size_range_or_channel_order_is_refused():
     act(frame // 2)  # dimmer light is no swap
     wrong = {
         "has shape": frame[:6],
-        "swapped": frame[..., ::-1],
         "from -": frame / 50 - 2,
         "to 255": 257 * frame.astype(np.uint16),
     }
     for message, picture in wrong.items():
         with pytest.raises(ObservationError, match=message):
             act(picture)
-    model.out_of_range = "ignore"
-    assert act(frame[..., ::-1]).shape == (2,)
+    model.out_of_range = "raise"
+    with pytest.warns(UserWarning, match="swapped"):
+        assert act(frame[..., ::-1]).shape == (2,)
 
 
 def test_an_unknown_encoder_is_named(board, tmp_path):

@@ -51,7 +51,7 @@ def test_fit_and_export_take_the_cameras_own_frames_with_any_kind_of_goal(goal, 
 
     def act(pose=pose, picture=frames["top"][-1], **changes):
         wanted = {"picture": picture, "joints": pose, "both": pose | {"top": picture}}[goal]
-        action = model.predict(given := readings | {"desired_goal": wanted} | changes, deterministic=True)[0]
+        action = model.predict(given := readings | {"desired_goal": wanted} | changes, None, deterministic=True)[0]
         np.testing.assert_allclose(exported.Policy(Path("policy")).act(given), action, atol=1e-3)
         return action.tolist()
 

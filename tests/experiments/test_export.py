@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +11,8 @@ import pytest
 
 from agents import small
 from processes import python
-from robots import arm_dataset
-from sb3_rws import GCSL, HIQL, MCQ, GoalDataset, OfflineEnv, export, load_agent
+from robots import arm_dataset, assert_within_bounds, wild_episode
+from sb3_rws import GCSL, HIQL, MCQ, GoalDataset, ObservationError, OfflineEnv, export, load_agent
 from sb3_rws.acting import exported
 from sb3_rws.acting.pipeline import Stage
 from sb3_rws.fitting.fit import env_for
@@ -52,6 +54,7 @@ def turning():
     return model
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 def test_every_way_of_acting_exports_and_runs_with_numpy_and_onnx_runtime_alone(tmp_path):
     models = {name: load_agent(FIXTURES / f"v2/acting/{name}.zip") for name in ("chunks", "discrete", "pictures")}
     models |= {
@@ -74,25 +77,90 @@ def test_every_way_of_acting_exports_and_runs_with_numpy_and_onnx_runtime_alone(
             action, state = model.predict({key: rows[step] for key, rows in steps.items()}, state, np.array([not step]), True)
             actions.append(action)
         np.savez(tmp_path / name, action=actions, **steps)
+        for response in ("warn", "raise"):
+            policy = exported.Policy(tmp_path / name, response)
+            assert_within_bounds(policy.act, wild_episode(model, rng), model.action_space, may_refuse=response == "raise")
+    with pytest.raises(ObservationError, match="far outside"):
+        exported.Policy(tmp_path / "first_release").act(dict.fromkeys(models["chunks"].observation_space, (400, 0)))
     python("-c", ON_THE_ROBOT, *models, cwd=tmp_path)
     files = [path for path in (tmp_path / "arm").rglob("*.*") if "__pycache__" not in path.parts]
     assert {path.suffix for path in files} == {".py", ".json", ".onnx", ".npz", ".md"}
     assert not any(str(FIXTURES.parents[1]).encode() in path.read_bytes() for path in files)
 
 
-def test_a_stored_export_acts_as_it_did():
-    policy = exported.Policy(folder := FIXTURES / "v3/export", max_lead=5)
-    assert json.loads((folder / "policy.json").read_text())["version"] == exported.VERSION
+@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("*/export")), ids=lambda path: path.parent.name)
+def test_a_stored_export_acts_as_it_did_within_its_bounds(folder):
+    policy = exported.Policy(folder, max_lead=5)
     for readings, wanted in json.loads((folder / "expected.json").read_text()):
-        assert policy.named(policy.act(readings, goal="home")) == pytest.approx(wanted, abs=1e-4)
+        action, wanted = policy.act(readings, goal="home"), np.array(list(wanted.values()))
+        is_sound = wanted == wanted.clip(*policy.bounds.values())  # version 1 let a target follow its reading out of bounds
+        np.testing.assert_allclose(action[is_sound], wanted[is_sound], atol=1e-4)
+        assert is_sound.any() and (action == action.clip(*policy.bounds.values())).all()
+    assert list(policy.named(action)) == list(readings)
     with pytest.raises(ValueError, match=r"'pan\.pos'\) is NaN"):
         policy.act({"pan.pos": np.nan, "lift.pos": 0}, goal="home")
+    with pytest.raises(ObservationError, match="far outside"):
+        policy.act({"pan.pos": 0, "lift.pos": 65535}, goal="home")
+    with pytest.warns(UserWarning, match="Holding"):
+        assert exported.Policy(folder, "hold").act({"pan.pos": 3, "lift.pos": 4}, goal=[0, 9999]).tolist() == [3, 4]
+
+
+def test_the_current_version_has_a_stored_export():
+    assert exported.VERSION in [json.loads(path.read_text())["version"] for path in FIXTURES.glob("*/export/policy.json")]
+
+
+def replaced(old, new):
+    def change(folder):
+        text = json.dumps(json.loads((folder / "policy.json").read_text()))
+        assert old in text
+        (folder / "policy.json").write_text(text.replace(old, new, 1))
+
+    return change
+
+
+def with_member(content, folder):
+    with zipfile.ZipFile(folder / "arrays.npz", "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("more.npy", content)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (replaced("{", "{" + " " * 2**24), "larger than the limit"),
+        (replaced('"pictures": []', f'"pictures": {"[" * 40}{"]" * 40}'), "nested deeper than the limit"),
+        (replaced('"pictures": []', f'"pictures": {"[" * 10**5}{"]" * 10**5}'), "nested deeper than the limit"),
+        (replaced('"history_shape": [3', '"history_shape": [3000000000'), "history_shape has .* the limit"),
+        (replaced('"networks": {"actor"', '"networks": {"../actor"'), "no plain name"),
+        (replaced('"version": 1', '"version": 99'), "format version 99"),
+        (replaced('"History"', '"Unknown"'), "damaged"),
+        (replaced('"array_1"', '"array_0"'), "damaged"),
+        (partial(with_member, bytes(2**21)), "bytes unpacked, and the limit"),
+        (lambda folder: (folder / "arrays.npz").write_bytes(b"PK\x03\x04"), "damaged"),
+        (lambda folder: (folder / "actor.onnx").write_bytes(b"half a file"), "damaged"),
+    ],
+)
+def test_an_export_that_is_damaged_or_past_a_limit_is_refused_in_one_line(change, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(exported, "MAX_ARRAY_BYTES", 2**20)
+    change(folder := shutil.copytree(FIXTURES / "v3/export", tmp_path / "policy"))
+    with pytest.raises(ValueError, match=message) as raised:
+        exported.Policy(folder)
+    assert "\n" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_threads": 10**6}, {"n_threads": 1.5}, {"max_lead": np.nan}, {"max_lead": "5"}, {"out_of_range": "stop"}]
+)
+def test_an_option_out_of_range_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        exported.Policy(FIXTURES / "v3/export", **options)
 
 
 def test_only_its_own_folder_is_replaced_and_a_difference_is_refused(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(FIXTURES / "v2/acting/flat.zip", "model.zip")
     assert [cli("export", "model.zip", "-o", "robot")[0] for _ in range(2)] == [0, 0]
+    with pytest.raises(FileExistsError, match=r"other data.*--force"):
+        export(arm(GCSL), "robot")
     (notes := tmp_path / "robot/notes.txt").write_text("mine")
     assert "--force" in cli("export", "model.zip", "-o", "robot")[1]
     assert "could not import" in cli("export", "model.zip", "-o", "my-robot")[1]
@@ -108,7 +176,7 @@ def test_only_its_own_folder_is_replaced_and_a_difference_is_refused(cli, tmp_pa
 
 
 if __name__ == "__main__":  # writes the fixture of a new version, without the code
-    export(arm(GCSL), folder := FIXTURES / "v3/export")
+    export(arm(GCSL), folder := FIXTURES / "v4/export")
     for name in ("__init__.py", "README.md", "checksums.json"):
         (folder / name).unlink()
     shutil.rmtree(folder / "acting")

@@ -8,7 +8,7 @@ import av
 import numpy as np
 import pandas as pd
 
-from sb3_rws import GoalDataset
+from sb3_rws import GoalDataset, ObservationError
 
 JOINTS = ["pan.pos", "lift.pos"]
 PERIODS = np.array([360.0, 0])
@@ -90,14 +90,37 @@ def arm_dataset(n_episodes=60, n_steps=30, reach=8.0, seed=0):
     return GoalDataset.from_episodes(episodes).described(names=names, units=dict.fromkeys(names, ("deg", "deg")), fps=30)
 
 
-def drive_arm(model, joints, goals, n_steps=40, keeps_state=True):
+def drive_arm(model, joints, goals, n_steps=40):
     """Where the arms end, and the largest lead of a command."""
     state, lead = None, 0
     for _ in range(n_steps):
         observation = {"observation": joints, "achieved_goal": joints, "desired_goal": goals}
-        targets, state = model.predict(observation, state if keeps_state else None, deterministic=True)
+        targets, state = model.predict(observation, state, deterministic=True)
         lead, joints = max(lead, np.abs(wrap(targets - joints)).max()), servo(joints, targets)
     return joints, lead
+
+
+def wild_episode(model, rng, n_steps=40):
+    """Observations whose readings are mostly sound, and now and then of any size that a bad packet could give."""
+    inputs, goal = model.policy.inputs, {}
+    for step in range(n_steps):
+        seen = {}
+        for key, shape in inputs.shapes.items():
+            sizes = 10.0 ** (rng.integers(1, 12 if step % 2 else 4, shape) * (rng.random(shape) < 0.3))
+            is_picture = key in inputs.pictures
+            seen[key] = rng.integers(256, size=shape, dtype=np.uint8) if is_picture else sizes * rng.uniform(-1, 1, shape)
+        goal = goal if step % 8 else {key: seen[key] for key in inputs.goal_keys}
+        yield seen | goal
+
+
+def assert_within_bounds(act, observations, space, may_refuse):
+    for observation in observations:
+        try:
+            action = act(observation)
+        except ObservationError as error:
+            assert may_refuse or "its input is huge" in str(error)
+        else:
+            assert action in space, (action, observation)
 
 
 def write_video(path, frames, rate=30):

@@ -117,7 +117,8 @@ def fit(arguments: argparse.Namespace) -> None:
     """Learn a policy from logs, with no simulator and no settings, and write a page about it. A killed run resumes."""
     from sb3_rws.algorithms import ALGORITHMS, load_agent
     from sb3_rws.core.devices import check_device
-    from sb3_rws.envs.plausibility import check_goal_test, check_ranges
+    from sb3_rws.core.new_data import check_new_data
+    from sb3_rws.envs.plausibility import check_goal_test, check_ranges, check_units
     from sb3_rws.envs.spaces import goal_cameras_of
     from sb3_rws.fitting import fit as fitting
     from sb3_rws.fitting.dataset_summary import facts_and_cautions
@@ -139,10 +140,11 @@ def fit(arguments: argparse.Namespace) -> None:
     settings = _settings(earlier, arguments)
     name = str(arguments.output / "model" if not arguments.output.name else arguments.output).removesuffix(".zip")
     model_path, page_path = Path(f"{name}.zip"), Path(f"{name}.html")
-    with writing([model_path, page_path], arguments.force):
+    with writing([model_path, page_path], arguments.force, [*arguments.source, *filter(None, [start])]):
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
             dataset, options, cameras = read_log(arguments.source, _options_with(earlier, arguments), is_new=not earlier)
-            dataset = in_the_terms_of(earlier, dataset) if earlier else dataset
+            if earlier:
+                check_new_data(earlier.policy, dataset := in_the_terms_of(earlier, dataset))
             radius, bounds, discrete = radius_of(arguments.radius, dataset), arguments.action_bounds, arguments.discrete
             if earlier:
                 radius = earlier.goal_radius if radius is None else radius
@@ -150,9 +152,10 @@ def fit(arguments: argparse.Namespace) -> None:
                 cameras = goal_cameras_of(earlier.observation_space)
             env = fitting.env_for(dataset, radius, bounds, discrete, cameras)
             goals = named_goals(arguments.goal, dataset, goal_cameras_of(env.observation_space))
+            check_units(dataset, env.observation_space)
             check_ranges(dataset, env.observation_space, env.action_space)
             if env.goal_test is not None:
-                check_goal_test(dataset, env.goal_test)
+                check_goal_test(dataset, env.goal_test, refuses=True)
         facts, cautions = facts_and_cautions(dataset, env.goal_test, env.action_space)
         cautions = list(dict.fromkeys([*(str(warning.message) for warning in caught), *cautions]))
         print(dataset)

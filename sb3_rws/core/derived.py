@@ -14,6 +14,7 @@ from sb3_rws.core.compiling.steps import CompiledSteps
 from sb3_rws.core.data_source import dataset_in, find_dataset, record_of
 from sb3_rws.core.description import description_of
 from sb3_rws.core.fine_tuning import share_of_new_steps
+from sb3_rws.core.new_data import check_new_data
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.columns import Description
 from sb3_rws.data.errors import naming
@@ -94,6 +95,8 @@ class Derived:
         if acting := self.agent.policy.acting if self.agent._is_built else {}:
             with naming("The new data does not fit the model"):
                 dataset = matching(dataset, Description(acting.get("names", {}), acting.get("units", {}), acting.get("fps")))
+                if dataset.fingerprint != (self.agent.dataset_record or {}).get("fingerprint"):
+                    check_new_data(self.agent.policy, dataset)
         agent, self._dataset_key = self.agent, (dataset, copy.deepcopy(options))
         agent.dataset, agent.dataset_kwargs = dataset, options
         agent.dataset_record, agent.replay_buffer = record_of(dataset, options, agent.dataset_record), None

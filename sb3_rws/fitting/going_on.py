@@ -7,11 +7,13 @@ import numpy as np
 import torch as th
 from gymnasium import spaces
 
+from sb3_rws.acting.guards import FAR, widths_of
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.columns import Description
 from sb3_rws.data.joining import matching
 from sb3_rws.envs.offline import OfflineEnv
+from sb3_rws.envs.plausibility import without_glitches
 from sb3_rws.envs.spaces import action_bounds, inputs_for
 from sb3_rws.networks.optimizers import QuickAdam, descend
 from sb3_rws.sampling.relative_actions import measure_targets
@@ -25,10 +27,17 @@ def in_the_terms_of(model: OfflineAlgorithm, dataset: GoalDataset) -> GoalDatase
 
 
 def bounds_for(model: OfflineAlgorithm, dataset: GoalDataset) -> list[np.ndarray]:
-    """Return the model's action bounds, widened to take in the dataset's actions."""
+    """Return the model's action bounds, widened to take in the dataset's actions. Raise if those lie far outside."""
     (low, high), actions = action_bounds(model.action_space), dataset["action"]
     if len(low) != actions.shape[1]:
         raise ValueError(f"The model has {len(low)} actions, but the data has {actions.shape[1]}")
+    reach = FAR * widths_of(low, high)
+    for column in np.flatnonzero(((actions < low - reach) | (actions > high + reach)).any(axis=0))[:1]:
+        raise ValueError(
+            f"{dataset.column_name('action', column)} runs from {actions[:, column].min():.4g} to "
+            f"{actions[:, column].max():.4g}, far outside the model's bounds of {low[column]:.4g} to {high[column]:.4g}. "
+            "Are the units the same? If such commands are sound, give --action-bounds."
+        )
     return [np.minimum(low, actions.min(axis=0)), np.maximum(high, actions.max(axis=0))]
 
 
@@ -42,7 +51,11 @@ def going_on(path: Any, earlier: OfflineAlgorithm, env: OfflineEnv, **settings: 
     policy_settings = copy.deepcopy(earlier.policy.arguments)
     if before := earlier.policy.acting.get("targets"):
         now = measure_targets(
-            env.dataset, earlier.position_targets or (), earlier.angles, earlier.chunk_size, earlier.state_key
+            without_glitches(env.dataset),
+            earlier.position_targets or (),
+            earlier.angles,
+            earlier.chunk_size,
+            earlier.state_key,
         )
         policy_settings["acting"]["targets"] |= {
             key: np.maximum(before[key], now[key]).tolist() for key in ("max_leads", "scales")

@@ -19,10 +19,10 @@ from sb3_rws.commands.arguments import (
 )
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
-from sb3_rws.data.loading import local_paths
 from sb3_rws.files import atomic_write
 from sb3_rws.tasks.registration import make_env
 
+MAX_STEPS, MAX_SEED = 10**9, 2**32 - 1
 RADIUS_HELP = "the distance that reaches a goal, and those of columns that have their own"
 #: The flags that take every following word of this form, and so leave a source after them alone.
 WORDS_OF = {"--radius": re.compile(r"(.+=)?[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"), "--goal": re.compile(r".+=\d+:-?\d+")}
@@ -113,6 +113,18 @@ def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     return settings | ({"policy_kwargs": policy} if policy else {})
 
 
+def _check_numbers(arguments: argparse.Namespace) -> None:
+    """Refuse what is out of range before any log is read."""
+    if arguments.action_bounds and not arguments.action_bounds[0] < arguments.action_bounds[1]:
+        raise ValueError(f"--action-bounds takes two numbers, the lower one first, not {arguments.action_bounds}")
+    if (arguments.steps or 0) > MAX_STEPS:
+        raise ValueError(f"--steps is {arguments.steps:.3g}, and the limit is {MAX_STEPS:,}")
+    if not 0 <= arguments.seed <= MAX_SEED:
+        raise ValueError(f"--seed must be from 0 to the limit of {MAX_SEED:,}, not {arguments.seed}")
+    if not 0 <= (arguments.swapped_share or 0) <= 1:
+        raise ValueError(f"--swapped-share must be from 0 to 1, not {arguments.swapped_share}")
+
+
 def fit(arguments: argparse.Namespace) -> None:
     """Learn a policy from logs, with no simulator and no settings, and write a page about it. A killed run resumes."""
     from sb3_rws.algorithms import ALGORITHMS, load_agent
@@ -135,8 +147,7 @@ def fit(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--from goes on with the model's own algorithm, {algo}, so leave out --algo")
     if algo not in ALGORITHMS:
         raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
-    if arguments.action_bounds and arguments.action_bounds[0] >= arguments.action_bounds[1]:
-        raise ValueError(f"--action-bounds takes the lower bound first, not {arguments.action_bounds}")
+    _check_numbers(arguments)
     settings = _settings(earlier, arguments)
     name = str(arguments.output / "model" if not arguments.output.name else arguments.output).removesuffix(".zip")
     model_path, page_path = Path(f"{name}.zip"), Path(f"{name}.html")
@@ -164,7 +175,7 @@ def fit(arguments: argparse.Namespace) -> None:
         with warnings.catch_warnings():
             for warning in caught:  # the agent would say it again
                 warnings.filterwarnings("ignore", re.escape(str(warning.message)))
-            sources = [str(Path(source).absolute()) if local_paths(source) else source for source in arguments.source]
+            sources = arguments.source
             result = fitting.fit(
                 env, algo, arguments.steps, model_path, options, sources=sources, start=start, goals=goals, **settings
             )

@@ -84,6 +84,17 @@ def test_with_no_radius_it_trains_and_claims_nothing(cli, logs, tmp_path):
     assert cli("fit", logs, "--goal-columns", 0, 1, "--steps", 3)[0] == 0
     assert "Not trusted" in (tmp_path / "model.html").read_text(encoding="utf-8")
     assert np.abs(load_agent("model.zip").predict(random_observations())[0]).max() <= 1
+    code, output = cli("fit", logs / "run0.csv", "--goal-columns", 0, 1, "--steps", 3)
+    assert (code, "model.zip exists, and was made from other data" in output) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "option", ["--steps=1e10", "--seed=-1", "--seed=4294967296", "--swapped-share=nan", "--radius=nan", "--radius=wide"]
+)
+def test_a_number_out_of_range_is_refused_in_one_line(cli, data_file, option):
+    code, output = cli("fit", data_file, option)
+    assert (code, output.count("\n")) == (1, 1)
+    assert option.partition("=")[0] in output
 
 
 def test_several_sources_radii_by_column_named_goals_and_going_on_with_wider_actions(cli, tmp_path):

@@ -27,6 +27,11 @@ def is_called_velocity(labels: Sequence[str]) -> bool:
     return any(map(_VELOCITY.search, labels))
 
 
+def is_called_position(labels: Sequence[str]) -> bool:
+    """Return whether one of a column's labels says that it is a position."""
+    return any(map(_POSITION.search, labels))
+
+
 def holds_without_data(
     low: np.ndarray,
     high: np.ndarray,
@@ -45,7 +50,7 @@ def holds_without_data(
     if targets is not None:
         for action, column in zip(targets.actions, targets.columns, strict=True):
             labels[action] += labels_of(targets.key, column, *tables)
-            is_position = len(set(targets.columns)) == n_columns or any(map(_POSITION.search, labels[action]))
+            is_position = len(set(targets.columns)) == n_columns or is_called_position(labels[action])
             holds[action] = READING if is_position else UNKNOWN
     return [ZERO if is_called_velocity(own) else hold for own, hold in zip(labels, holds, strict=True)]
 

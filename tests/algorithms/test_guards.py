@@ -104,9 +104,11 @@ def log_of(robot, seed, n_steps=80):
     """Robots that go to a place and stop there. Each gives its state and its actions, by episode."""
     rng, rows = np.random.default_rng(seed), []
     (place, aim), speed, heading = rng.uniform(-5, 5, (2, 20, 2)), np.zeros((20, 2)), rng.uniform(-3, 3, 20)
+    is_steered, fix = robot in ("differential drive", "no heading"), place
     for step in range(n_steps):
         wanted, noise = np.clip(aim - place, -1, 1) + rng.normal(0, 0.02, (20, 2)), rng.normal(size=(20, 1))
-        if robot == "differential drive":
+        fix = place if step % 5 == 0 else fix
+        if is_steered:
             error = np.angle(((aim - place) @ [1, 1j]) / np.exp(1j * heading))
             wanted = np.c_[np.linalg.norm(wanted, axis=1).clip(max=1) * np.cos(error).clip(0), error.clip(-1, 1)]
         gripper = np.full((20, 1), 1.0 if 20 < step < 50 else -1.0)
@@ -114,6 +116,8 @@ def log_of(robot, seed, n_steps=80):
             {
                 "odometry": (np.c_[place, speed, noise], wanted),
                 "differential drive": (np.c_[place, heading, speed], wanted),
+                "no heading": (np.c_[place, speed], wanted),
+                "slow fixes": (np.c_[fix, speed], wanted),
                 "no odometry": (place, wanted),
                 "unseen targets": (np.tanh(place / 5) @ [[1, 1], [1, -1]], place + wanted / 2),
                 "arm": (np.c_[place, speed, np.sin(place), noise], place + wanted / 2),
@@ -121,7 +125,7 @@ def log_of(robot, seed, n_steps=80):
             }[robot]
         )
         speed = speed + 0.5 * (wanted - speed)
-        if robot == "differential drive":
+        if is_steered:
             place, heading = place + 0.1 * speed[:, :1] * np.c_[np.cos(heading), np.sin(heading)], heading + 0.1 * speed[:, 1]
         else:
             place = place + 0.1 * speed
@@ -140,6 +144,8 @@ def dataset_of(states, actions):
     [
         ("odometry", [2, 3], [ZERO, ZERO]),
         ("differential drive", [3, 4], [ZERO, ZERO]),
+        ("no heading", [2, 3], [ZERO, UNKNOWN]),
+        ("slow fixes", [2, 3], [ZERO, ZERO]),
         ("no odometry", [], [ZERO, ZERO]),
         ("unseen targets", [], [UNKNOWN, UNKNOWN]),
         ("arm", [0, 1], [READING, READING]),
@@ -152,6 +158,12 @@ def test_what_holds_a_robot_still_rests_on_no_name_unit_or_order(robot, follower
     followers = {action: order.tolist().index(column) for action, column in enumerate(followers)}
     data = dataset_of((states * units)[..., order], actions)
     assert holds_in(data, ["observation", "achieved_goal"], followers, "observation") == holds
+
+
+def test_an_arm_that_draws_circles_is_not_sent_to_zero():
+    phases = np.arange(60)[:, None] / 9 + np.random.default_rng(0).uniform(0, 6, (20, 1, 1)) + [0, np.pi / 2]
+    data = dataset_of(np.concatenate([np.sin(phases), np.sin(phases) / 2], axis=2), np.sin(phases + 0.2)[:, 1:])
+    assert ZERO not in holds_in(data, ["observation"], {0: 0, 1: 1}, "observation")
 
 
 def test_hold_stops_a_rover_or_is_refused():

@@ -83,9 +83,10 @@ def play_data(env: PictureReach) -> GoalDataset:
 
 
 def score(model: Any, env: PictureReach, seed: int) -> int:
-    (observation, _), at_goal = env.reset(seed=seed), 0
+    (observation, _), state, at_goal = env.reset(seed=seed), None, 0
     for _ in range(EPISODE_STEPS):
-        observation, *_, info = env.step(model.predict(observation, deterministic=True)[0])
+        action, state = model.predict(observation, state, deterministic=True)
+        observation, *_, info = env.step(action)
         at_goal += info["is_success"]
     return at_goal
 

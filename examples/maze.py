@@ -53,9 +53,10 @@ def stitching_success(model: OfflineAlgorithm) -> float:
         env.reset(seed=seed, options={"start": start, "goal": goal})[0]
         for seed, (env, (start, goal)) in enumerate(zip(envs, pairs, strict=True))
     ]
-    has_reached = np.zeros(len(envs), dtype=bool)
+    has_reached, state = np.zeros(len(envs), dtype=bool), None
     for _ in range(envs[0].spec.max_episode_steps):
-        actions, _ = model.predict({key: np.array([one[key] for one in observations]) for key in observations[0]})
+        batch = {key: np.array([one[key] for one in observations]) for key in observations[0]}
+        actions, state = model.predict(batch, state)
         observations, rewards, *_ = zip(*(env.step(action) for env, action in zip(envs, actions, strict=True)), strict=True)
         has_reached |= np.equal(rewards, 0)
     return has_reached.mean()

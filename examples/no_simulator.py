@@ -35,5 +35,8 @@ if __name__ == "__main__":
     model = TD3BC_RWS("MultiInputPolicy", env, seed=0).learn(parser.parse_args().steps, progress_bar=True)
 
     here, goal = np.zeros(2), np.array([0.5, -0.5])
-    action, _ = model.predict({"observation": here, "achieved_goal": here, "desired_goal": goal}, deterministic=True)
+    state = None  # at the start of each episode; then pass back what predict returned
+    action, state = model.predict(
+        {"observation": here, "achieved_goal": here, "desired_goal": goal}, state, deterministic=True
+    )
     print(f"From {here} to {goal}: velocity {action}, reachability {model.reachability(here, goal)[0]:.2f}")

@@ -1,5 +1,6 @@
 """Scores a policy on fixed seeds."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,10 @@ from sb3_rws.tasks.rollouts import Player, for_one_episode
 TEST_SEED = 1_000_000
 EPISODES_PER_ENV = 25
 MAX_EPISODES = 1_000_000
+NO_TIME_LIMIT = (
+    "The env ends on success and states no time limit, so it has no score. "
+    "Wrap it in gymnasium.wrappers.TimeLimit, or compare returns and success rates."
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,8 @@ class Evaluation:
     """
     One entry per episode.
 
-    :param scores: The steps that ended at the goal. Where success ends an episode, those left until its time limit too.
+    :param scores: The steps that ended at the goal. Where success ends an episode, those left until its time limit too,
+        and NaN if it has none.
         On OGBench, 100 for a success and else 0. On PushT, the best coverage of the target, from 0 to 1.
     :param returns: The sum of the env's rewards.
     :param successes: Whether the last step ended at the goal.
@@ -107,7 +113,10 @@ def evaluate(
         parallel = workers(min(n_workers or joblib.cpu_count(), len(groups)))
         played = parallel(joblib.delayed(_play)(policy, portable_spec(env), env_kwargs, group) for group in groups)
         outcomes = [outcome for group in played for outcome in group]
-    return Evaluation(*map(np.array, zip(*outcomes, strict=True)))
+    result = Evaluation(*map(np.array, zip(*outcomes, strict=True)))
+    if np.isnan(result.scores).any():
+        warnings.warn(NO_TIME_LIMIT, stacklevel=2)
+    return result
 
 
 def _play(policy: Any, env: Any, env_kwargs: dict[str, Any] | None, seeds: Iterable[int]) -> list[tuple[float, float, bool]]:

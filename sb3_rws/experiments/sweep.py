@@ -1,5 +1,6 @@
 """Runs a grid on local processes or a Dask cluster, and records each run as it finishes."""
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from sb3_rws.core.checkpoints import checkpoint_of, steps_in
 from sb3_rws.data.loading import load_dataset
+from sb3_rws.experiments.evaluation import NO_TIME_LIMIT
 from sb3_rws.experiments.grid import Run
 from sb3_rws.experiments.results import Result, read_results, write_results
 from sb3_rws.experiments.run import job_of, result_of
@@ -57,7 +59,8 @@ def sweep(
     for run, outcome in tqdm(outcomes, "Sweep", total=len(runs), initial=len(runs) - len(waiting), unit="run"):
         log = results.with_suffix(".failed") / f"{run.key}.log"
         try:
-            result = result_of(run, outcome.result())
+            if math.isnan((result := result_of(run, outcome.result())).score):
+                raise ValueError(NO_TIME_LIMIT)
         except Exception as error:
             failed.append(run)
             with atomic_write(log) as file:

@@ -114,7 +114,7 @@ def collect(recipe: Recipe, n_workers: int | None = None, max_bytes: int = DEFAU
         expert_scores = [score for index, score in enumerate(scores) if recipe.is_expert(index)]
         measured = {
             "n_expert_episodes": len(expert_scores),
-            "expert_score": float(np.mean(expert_scores)) if expert_scores else None,
+            "expert_score": float(np.mean(expert_scores)) if expert_scores and np.isfinite(expert_scores).all() else None,
         }
         public = {
             "env_kwargs": public_env_kwargs(recipe.env_kwargs),

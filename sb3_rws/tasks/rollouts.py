@@ -1,6 +1,6 @@
 """Plays whole episodes."""
 
-import warnings
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,10 +16,6 @@ from sb3_rws.tasks.registration import make_env
 
 Policy = Callable[[dict[str, np.ndarray]], np.ndarray]
 MAX_EPISODE_STEPS = 100_000
-NO_TIME_LIMIT = (
-    "The env ends on success and states no time limit, so the score cannot tell a fast policy from a slow one. "
-    "Wrap it in gymnasium.wrappers.TimeLimit, or compare returns."
-)
 
 
 class Rollout(NamedTuple):
@@ -28,6 +24,7 @@ class Rollout(NamedTuple):
     episode: Episode
     rewards: np.ndarray
     at_goal: np.ndarray
+    is_terminated: bool = False
 
 
 def for_one_episode(agent: Any) -> Policy:
@@ -69,11 +66,17 @@ class Player:
         return self._play_hand(policy, observation) if self.fast_hand else self._play_any(policy, observation)
 
     def score(self, rollout: Rollout) -> float:
-        """The steps at the goal. An episode that success ends is taken to stay there until the time limit."""
+        """
+        The steps at the goal. An episode that success ends is taken to stay there until the time limit.
+
+        With no limit, that number does not exist, and the score is NaN.
+        """
         if self.env.has_wrapper_attr("episode_score"):
             return self.env.get_wrapper_attr("episode_score")
         if self.env.has_wrapper_attr("scores_success"):
             return 100 * int(rollout.at_goal[-1])
+        if rollout.is_terminated and rollout.at_goal[-1] and not self.time_limit:
+            return math.nan
         steps_left = max((self.time_limit or 0) - len(rollout.at_goal), 0)
         return int(rollout.at_goal.sum() + rollout.at_goal[-1] * steps_left)
 
@@ -103,10 +106,8 @@ class Player:
             observations.append(_copied(observation))
             rewards.append(float(reward))
             at_goal.append(self._is_at_goal(observation, info))
-            if terminated and at_goal[-1] and not self.time_limit:
-                warnings.warn(NO_TIME_LIMIT, stacklevel=2)
             if terminated or truncated:
-                return Rollout(_stacked(observations, actions), np.array(rewards), np.array(at_goal))
+                return Rollout(_stacked(observations, actions), np.array(rewards), np.array(at_goal), bool(terminated))
         raise ValueError(f"An episode did not end in {MAX_EPISODE_STEPS:,} steps; give the env a time limit")
 
     def _is_at_goal(self, observation: dict[str, np.ndarray], info: dict[str, Any]) -> bool:

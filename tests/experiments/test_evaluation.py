@@ -6,7 +6,7 @@ import pytest
 
 from agents import small
 from sb3_rws import TD3BC, evaluate, statistics
-from toys import HORIZON, POINT, Homing
+from toys import HORIZON, POINT, Homing, Point
 
 
 def test_score_return_and_success_against_a_plain_loop():
@@ -34,6 +34,13 @@ def test_where_success_ends_an_episode_the_faster_policy_scores_higher():
     slow, fast = (evaluate(Homing(gain).load(), EndsOnSuccess(gym.make(POINT)), 10) for gain in (0.2, 1))
     assert slow.successes.all()
     assert slow.score.mean + 1 < fast.score.mean == evaluate(Homing().load(), POINT, 10).score.mean
+
+
+def test_with_no_time_limit_either_there_is_no_score():
+    with pytest.warns(UserWarning, match="has no score"):
+        result = evaluate(Homing().load(), EndsOnSuccess(Point()), 5)
+    assert np.isnan(result.score.mean)
+    assert result.success_rate.mean == 1
 
 
 def test_the_evaluate_command(cli, data, tmp_path):

@@ -63,6 +63,7 @@ def test_convert_mixes(cli, data_file, tmp_path):
         (["train-expert", "HandBlockZ", "-o", "absent.npz", "--steps", "1e12"], "limit of 1,000,000,000"),
         (["evaluate", "absent.zip"], "no model file"),
         (["evaluate", __file__], "not a saved SB3 model"),
+        (["evaluate", "hand.npz", "--env", "FetchPush"], "is a script"),
         (["evaluate", "expert"], "needs --env"),
         (["sweep", "absent.yml"], "absent.yml"),
         (["report", __file__], "no row of sweep results"),

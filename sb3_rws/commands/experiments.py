@@ -18,7 +18,6 @@ from sb3_rws.commands.arguments import (
 )
 from sb3_rws.commands.outputs import writing
 from sb3_rws.tasks.catalog import TASKS, task_of
-from sb3_rws.tasks.registration import make_env
 
 
 def add_commands(add_parser: AddParser) -> None:
@@ -132,9 +131,14 @@ def train_expert(arguments: argparse.Namespace) -> None:
     """Train a hand task's expert on one core. A stopped run resumes."""
     from sb3_rws.tasks.experts.hand_training import train_hand_expert
 
-    env, shape = make_env(arguments.task).unwrapped, str(TASKS[arguments.task].shape)
-    is_resumed = arguments.output.with_suffix(".pt").is_file()  # a checkpoint that is not ours fails to load
+    is_resumed = arguments.output.with_suffix(".pt").is_file()  # the training refuses another run's checkpoint
     with writing([arguments.output], arguments.force or is_resumed, [arguments.task]):
         train_hand_expert(
-            env, shape, arguments.output, arguments.steps, arguments.seed, arguments.start_from, arguments.polish
+            arguments.task,
+            arguments.output,
+            arguments.steps,
+            arguments.seed,
+            arguments.start_from,
+            arguments.polish,
+            arguments.force,
         )

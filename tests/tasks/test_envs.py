@@ -71,3 +71,7 @@ def test_train_expert_starts_warm_resumes_and_then_moves_the_actor(cli, tmp_path
     assert cli(*command, hand_training.STEPS_PER_CYCLE) == (0, "")
     assert cli(*command, 2 * hand_training.STEPS_PER_CYCLE)[0] == 0
     assert 0 < np.abs(np.load(output)["weight1"] - np.load(shipped)["weight1"]).mean() < 0.02
+    before = output.read_bytes()
+    for other in (["HandBlockXYZ"], ["HandBlockZ", "--start-from", shipped.with_stem("HandBlockXYZ")]):
+        code, said = cli("train-expert", *other, "-o", output, "--steps", 1)
+        assert (code, "--force" in said, output.read_bytes()) == (1, True, before)

@@ -1,6 +1,7 @@
 """The policies that play the expert episodes of a dataset."""
 
 import hashlib
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -10,6 +11,7 @@ from sb3_rws.tasks.experts import fetch, hand
 from sb3_rws.tasks.rollouts import Policy
 
 FOLDER = Path(__file__).parent
+MAX_WEIGHT_BYTES = 2**26
 
 
 class Expert(Protocol):
@@ -32,6 +34,19 @@ def fingerprint_of(*files: Path) -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
 
 
+def check_weights(path: Path) -> None:
+    """Raise if ``path`` is not an ``.npz`` such as ``train-expert`` writes, or is past the limit."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            sizes = {member.filename: member.file_size for member in archive.infolist()}
+    except zipfile.BadZipFile:
+        sizes = {}
+    if not sizes.keys() >= {"mean.npy", "std.npy", "weight0.npy", "bias0.npy"}:
+        raise ValueError(f"{path} holds no weights that train-expert wrote")
+    if sum(sizes.values()) > MAX_WEIGHT_BYTES:
+        raise ValueError(f"{path} unpacks to more than the limit of {MAX_WEIGHT_BYTES:,} bytes for an expert's weights")
+
+
 @dataclass(frozen=True)
 class BuiltInExpert:
     """
@@ -42,6 +57,13 @@ class BuiltInExpert:
 
     task: str
     weights: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.weights is None:
+            return
+        if not TASKS[self.task].shape:
+            raise ValueError(f"The expert of {self.task} is a script, so it cannot take the weights in {self.weights}")
+        check_weights(self.weights)
 
     @property
     def _weights(self) -> Path:

@@ -1,6 +1,7 @@
 """Trains a hand expert on one CPU core: DDPG with hindsight goals, in the coarse simulator."""
 
 import copy
+import pickle
 import time
 from pathlib import Path
 from typing import Any, cast
@@ -12,6 +13,8 @@ from torch import nn
 from sb3_rws.files import atomic_write
 from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.networks.products import has_bfloat16
+from sb3_rws.tasks.catalog import TASKS
+from sb3_rws.tasks.experts import check_weights, fingerprint_of
 from sb3_rws.tasks.experts.hand import (
     FEATURE_CLIP,
     N_MOTION_FEATURES,
@@ -23,6 +26,7 @@ from sb3_rws.tasks.experts.hand import (
 )
 from sb3_rws.tasks.experts.hand_replay import EPISODE_STEPS, GOAL_ANGLE, HandReplay, Rollouts
 from sb3_rws.tasks.experts.hand_simulator import CoarseHands
+from sb3_rws.tasks.registration import make_env
 
 N_HANDS = 40
 STEPS_PER_CYCLE = N_HANDS * EPISODE_STEPS
@@ -159,8 +163,8 @@ class HandTrainer:
         loss.backward(inputs=list(self.online[name].parameters()))
         self.optimizers[name].step()
 
-    def save(self, weights: Path, checkpoint: Path) -> None:
-        """Write the averaged actor as plain arrays, and a checkpoint to go on from."""
+    def save(self, weights: Path, checkpoint: Path, origin: dict[str, str]) -> None:
+        """Write the averaged actor as plain arrays, and a checkpoint to go on from, which says what run it is of."""
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
         for index, layer in enumerate(cast(_Network, self.target["actor"]).layers):
             arrays[f"weight{index}"], arrays[f"bias{index}"] = layer.weight.half().numpy(), layer.bias.numpy()
@@ -168,7 +172,7 @@ class HandTrainer:
             np.savez(file, **arrays)
         statistics = th.as_tensor(np.stack([self.mean, self.std]))
         with atomic_write(checkpoint) as file:
-            th.save({"networks": self.target.state_dict(), "statistics": statistics, "cycle": self.cycle}, file)
+            th.save({"networks": self.target.state_dict(), "statistics": statistics, "cycle": self.cycle} | origin, file)
 
     @th.no_grad()
     def adopt(self, weights: Path) -> None:
@@ -182,32 +186,58 @@ class HandTrainer:
             layers[0].weight[:, : len(self.std)] *= th.as_tensor(self.std / arrays["std"])
         self.target.load_state_dict(self.online.state_dict())
 
-    def restore(self, checkpoint: Path) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         """Go on from where a checkpoint was written."""
-        state = th.load(checkpoint, weights_only=True)
         self.online.load_state_dict(state["networks"])
         self.target.load_state_dict(state["networks"])
         self.mean, self.std = state["statistics"].numpy()
         self.cycle = state["cycle"]
 
 
+def _state_to_go_on_from(checkpoint: Path, origin: dict[str, str], force: bool) -> dict[str, Any]:
+    """Return what the checkpoint holds, or nothing if there is none. Another run's is refused, or with ``force`` ignored."""
+    if not checkpoint.exists():
+        return {}
+    try:
+        state = dict(th.load(checkpoint, weights_only=True))
+    except (pickle.UnpicklingError, RuntimeError, EOFError, TypeError, ValueError):
+        state = {}
+    if state.keys() >= {"networks", "statistics", "cycle"} and all(state.get(key, own) == own for key, own in origin.items()):
+        return state
+    if force:
+        return {}
+    raise FileExistsError(f"{checkpoint} is no checkpoint of this task and warm start. Name another output, or pass --force.")
+
+
 def train_hand_expert(
-    env: Any, shape: str, weights: Path, steps: int, seed: int = 0, start_from: Path | None = None, polish: bool = False
+    task: str,
+    weights: Path,
+    steps: int,
+    seed: int = 0,
+    start_from: Path | None = None,
+    polish: bool = False,
+    force: bool = False,
 ) -> None:
     """
     Train for ``steps`` simulator steps. A checkpoint beside ``weights`` lets a stopped run go on.
 
     :param start_from: Another expert's weights, as a warm start.
     :param polish: Move the actor slowly, which suits an expert that is good already.
+    :param force: Start afresh if the checkpoint is another run's.
     """
     if steps > MAX_STEPS:
         raise ValueError(f"{steps:,} steps are more than the limit of {MAX_STEPS:,} for an expert")
     th.set_num_threads(1)
     n_cycles = max(steps // STEPS_PER_CYCLE, 1)
-    trainer = HandTrainer(env, shape, seed, n_starts=min(2 * n_cycles + N_HANDS, 3000))
-    checkpoint = weights.with_suffix(".pt")
-    if checkpoint.exists():
-        trainer.restore(checkpoint)
+    checkpoint, origin = weights.with_suffix(".pt"), {"task": task}
+    if start_from is not None:
+        check_weights(start_from)
+        origin["start"] = "itself" if start_from.resolve() == weights.resolve() else fingerprint_of(start_from)
+    state = _state_to_go_on_from(checkpoint, origin, force)
+    origin.setdefault("start", state.get("start", "none"))  # a run may go on without naming its warm start again
+    trainer = HandTrainer(make_env(task).unwrapped, str(TASKS[task].shape), seed, n_starts=min(2 * n_cycles + N_HANDS, 3000))
+    if state:
+        trainer.restore(state)
     elif start_from is not None:
         trainer.adopt(start_from)
     replay = HandReplay(trainer.explore(), REPLAY_EPISODES, trainer.rng)
@@ -223,7 +253,7 @@ def train_hand_expert(
         trainer.learn_from(replay, 0.0 if actor_waits else actor_share * rate, rate)
         trainer.cycle += 1
         if trainer.cycle % CYCLES_PER_CHECKPOINT == 0 or trainer.cycle == n_cycles:
-            trainer.save(weights, checkpoint)
+            trainer.save(weights, checkpoint, origin)
             score = np.mean([trainer.score() for _ in range(SCORING_ROUNDS)])
             minutes = (time.monotonic() - started) / 60
             print(f"{trainer.cycle * STEPS_PER_CYCLE:>11,} steps {minutes:6.1f} min  score {score:.1f}", flush=True)

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from sb3_rws.core.saving import NEW_STEPS
+from sb3_rws.core.model_files.archive import NEW_STEPS
 from sb3_rws.files import atomic_write
 from sb3_rws.privacy import public_env_kwargs, public_settings
 from sb3_rws.zoo_runs import read_run_file

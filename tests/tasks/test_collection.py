@@ -104,7 +104,7 @@ def test_a_users_saved_policy_as_the_expert(cli, tmp_path):
     for seed in (0, 1):  # the second model takes the place of the first, under the same name
         model = TQC("MultiInputPolicy", gym.make(POINT), replay_buffer_class=HerReplayBuffer, buffer_size=100, seed=seed)
         model.save(tmp_path / "tqc")
-        assert cli(*command)[0] == 0
+        assert (cli(*command)[0], cli(*command, "--force")[0]) == (seed, 0)
         episode = load_dataset(tmp_path / "out.rws").episode(1)
         observations = {key: episode[key][:HORIZON] for key in model.observation_space}
         np.testing.assert_allclose(episode["action"], model.predict(observations, deterministic=True)[0], atol=1e-5)

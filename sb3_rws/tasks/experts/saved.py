@@ -1,37 +1,49 @@
 """A user's saved SB3 model as an expert."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.policies import BasePolicy
-from stable_baselines3.common.save_util import load_from_pkl, load_from_zip_file
+import sb3_contrib  # noqa: F401 (a file's classes are looked up among those that are imported)
+import torch as th
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.utils import ConstantSchedule
 
 from sb3_rws.core.model_files.agents import load_policy
-from sb3_rws.core.model_files.archive import saved_attributes
+from sb3_rws.core.model_files.archive import ModelZip, opened, saved_attributes
+from sb3_rws.core.model_files.unpickling import NeedsPickleError, unpickled
+from sb3_rws.core.model_files.values import not_saved_in
 from sb3_rws.tasks.experts import fingerprint_of
+from sb3_rws.tasks.experts.normalizing import find_statistics, read_statistics
 from sb3_rws.tasks.rollouts import Policy
 
+_FAILURES = ValueError, TypeError, LookupError, AttributeError, AssertionError, RuntimeError, ImportError
 
-@dataclass(frozen=True)
+
+@dataclass
 class SavedExpert:
     """
-    The deterministic policy of any SB3 or sb3-contrib model. Loading it runs any code in the files.
+    The deterministic policy of a model of ours, of SB3 or of sb3-contrib.
 
     :param path: The model's zip file.
-    :param vec_normalize: The ``VecNormalize`` statistics that the model was trained with, if any.
+    :param vec_normalize: The ``VecNormalize`` statistics that the model was trained with. By default, those saved with it.
+    :param allow_pickle: Unpickle the files, which runs any code in them.
     """
 
     path: Path
     vec_normalize: Path | None = None
+    allow_pickle: bool = False
 
     def __post_init__(self) -> None:
-        saved_attributes(self.path)  # names a missing or broken file
-        beside = [*self.path.parent.glob("vec*normalize.pkl"), *self.path.parent.glob(f"{self.path.stem}/vecnormalize.pkl")]
-        if beside and self.vec_normalize is None:
-            warnings.warn(f"If the model was trained with {beside[0]}, give that too (--vec-normalize).", stacklevel=3)
+        saved = saved_attributes(self.path)  # names a missing or broken file
+        self._is_ours = "model_version" in saved
+        if self._is_ours and self.vec_normalize:
+            raise ValueError(f"{self.path} is an agent of sb3-rws, which never uses VecNormalize. Leave out --vec-normalize.")
+        if not self._is_ours:
+            self.vec_normalize = self.vec_normalize or find_statistics(self.path, saved)
+        self._policy = self._read()  # here, since a worker has not imported the user's modules
 
     @property
     def name(self) -> str:
@@ -42,17 +54,59 @@ class SavedExpert:
         return fingerprint_of(self.path, *filter(None, [self.vec_normalize]))
 
     def load(self) -> Policy:
-        if "model_version" in saved_attributes(self.path):
-            return _Normalised(load_policy(self.path), self.vec_normalize and load_from_pkl(self.vec_normalize))
-        # Only the policy is built, so the algorithm's class, its env and its replay buffer are not needed.
-        data, parameters, _ = load_from_zip_file(
-            self.path, device="cpu", custom_objects={"learning_rate": 0.0, "lr_schedule": None}
-        )
-        assert data is not None
-        settings = data["policy_kwargs"]
-        policy: BasePolicy = data["policy_class"](data["observation_space"], data["action_space"], lambda _: 0.0, **settings)
-        policy.load_state_dict(parameters["policy"])  # type: ignore[arg-type]
-        return _Normalised(policy, self.vec_normalize and load_from_pkl(self.vec_normalize))
+        return self._policy
+
+    def _read(self) -> Policy:
+        if self._is_ours:
+            return _Normalised(load_policy(self.path, self.allow_pickle), None)
+        with opened(self.path) as file:
+            policy = _sb3_policy(file, self.allow_pickle)
+        return _Normalised(policy, self.vec_normalize and read_statistics(self.vec_normalize, self.allow_pickle))
+
+
+def _sb3_policy(file: ModelZip, allow_pickle: bool) -> BasePolicy:
+    """Only the policy is built, so the algorithm's class, its schedules, its env and its replay buffer are not read."""
+    names = "policy_class", "observation_space", "action_space", "policy_kwargs"
+    kind, observation_space, action_space, settings = (_value(file, name, allow_pickle) for name in names)
+    weights = file.tensors(th.device("cpu"))
+    try:
+        extractor = settings.get("features_extractor_class", BaseFeaturesExtractor)
+        if not (issubclass(kind, BasePolicy) and (allow_pickle or issubclass(extractor, BaseFeaturesExtractor))):
+            raise TypeError("it names a class of another kind for its policy or its features extractor")
+        _check_size(settings, weights["policy"])
+        if issubclass(kind, ActorCriticPolicy):  # PPO and A2C keep this beside their policy_kwargs
+            settings = settings | {"use_sde": bool(file.data.get("use_sde"))}
+        policy: BasePolicy = kind(observation_space, action_space, ConstantSchedule(0.0), **settings)
+        policy.load_state_dict(weights["policy"])
+    except _FAILURES as error:
+        raise ValueError(f"{file.name}: its policy cannot be built: {' '.join(str(error).split()):.300}") from error
+    return policy
+
+
+def _value(file: ModelZip, name: str, allow_pickle: bool) -> Any:
+    try:
+        value = unpickled(file.data[name], allow_pickle)
+        if absent := not_saved_in(value):
+            raise NeedsPickleError(f"{absent.description:.200}, which is not imported (--gym-packages does that)")
+    except NeedsPickleError as error:
+        raise NeedsPickleError(
+            f"{file.name}: its {name} has {error}. If you trust the file, pass --allow-pickle, which runs any code in it."
+        ) from error
+    except _FAILURES as error:
+        raise ValueError(f"{file.name}: its {name} cannot be read: {error!r:.300}") from error
+    return value
+
+
+def _check_size(settings: dict[str, Any], weights: dict[str, th.Tensor]) -> None:
+    """Raise if the settings ask for more networks or wider layers than the file holds, before memory is taken for them."""
+    layers = settings.get("net_arch") or []
+    networks = [
+        network for network in (layers.values() if isinstance(layers, dict) else [layers]) if isinstance(network, list)
+    ]
+    widths = [[width for width in network if isinstance(width, int)] for network in networks]
+    n_needed = max((sum(a * b for a, b in zip([1, *one], one, strict=False)) for one in widths), default=0)
+    if settings.get("n_critics", 1) > len(weights) or n_needed > sum(tensor.numel() for tensor in weights.values()):
+        raise ValueError("its policy_kwargs ask for larger networks than it has weights for")
 
 
 @dataclass(frozen=True)

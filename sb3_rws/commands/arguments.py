@@ -73,12 +73,6 @@ def add_force_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace an output that was made from other data, or by you")
 
 
-def add_pickle_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--allow-pickle", action="store_true", help="open a model that holds Python code; this runs any code in the file"
-    )
-
-
 def add_workers_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--workers", type=whole_number(1, MAX_WORKERS), metavar="N", help="processes to use (default: one per core)"

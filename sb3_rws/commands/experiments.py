@@ -8,6 +8,7 @@ from typing import Any
 
 from sb3_rws.commands.arguments import (
     AddParser,
+    add_allow_pickle_option,
     add_command,
     add_device_option,
     add_env_options,
@@ -27,6 +28,10 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--episodes", type=count, metavar="N", help="default: 100, or 250 on OGBench")
     parser.add_argument("--seed", type=seed_number, help="episode i starts from this seed plus i (default: 1000000)")
     parser.add_argument("--json", action="store_true", help="print JSON, with each episode's score")
+    parser.add_argument(
+        "--vec-normalize", type=Path, metavar="FILE", help="an SB3 model's statistics (default: those saved with it)"
+    )
+    add_allow_pickle_option(parser)
     add_workers_option(parser)
     add_env_options(parser)
 
@@ -37,6 +42,7 @@ def add_commands(add_parser: AddParser) -> None:
     )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, not on local processes")
     parser.add_argument("--dry-run", action="store_true", help="list the runs that are left, and stop")
+    parser.add_argument("--allow-pickle", action="store_true", help="let the grid read its datasets with allow_pickle")
     add_device_option(parser)
     add_workers_option(parser)
 
@@ -63,9 +69,10 @@ def add_commands(add_parser: AddParser) -> None:
     add_force_option(parser)
 
 
-def _agent_and_env(model: str, env_id: str | None) -> tuple[Any, str]:
+def _agent_and_env(arguments: argparse.Namespace) -> tuple[Any, str]:
     from sb3_rws.tasks.experts import BuiltInExpert
 
+    model, env_id = arguments.model, arguments.env
     if model == "expert" or model.endswith(".npz"):
         if env_id is None or (task := task_of(env_id)) is None:
             raise ValueError(f"An expert needs --env with one of {', '.join(TASKS)}")
@@ -76,7 +83,8 @@ def _agent_and_env(model: str, env_id: str | None) -> tuple[Any, str]:
 
     if (env_id := env_id or saved_attributes(model).get("env_id")) is None:
         raise ValueError(f"{model} does not record its env; name it with --env")
-    return SavedExpert(Path(model) if Path(model).is_file() else Path(f"{model}.zip")).load(), env_id
+    path = Path(model) if Path(model).is_file() else Path(f"{model}.zip")
+    return SavedExpert(path, arguments.vec_normalize, arguments.allow_pickle).load(), env_id
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
@@ -84,7 +92,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
     from sb3_rws.experiments import evaluation
 
     seed = evaluation.TEST_SEED if arguments.seed is None else arguments.seed
-    agent, env_id = _agent_and_env(arguments.model, arguments.env)
+    agent, env_id = _agent_and_env(arguments)
     result = evaluation.evaluate(agent, env_id, arguments.episodes, seed, arguments.workers, arguments.env_kwargs)
     estimates = {"score": result.score, "return": result.episode_return, "success_rate": result.success_rate}
     record = {name: estimate._asdict() for name, estimate in estimates.items()} | {"scores": result.scores.tolist()}
@@ -96,7 +104,8 @@ def sweep(arguments: argparse.Namespace) -> None:
     from sb3_rws.core.devices import check_device
     from sb3_rws.experiments import grid, sweep
 
-    runs, results = grid.read_grid(arguments.grid), arguments.output or Path("results", f"{arguments.grid.stem}.csv")
+    runs = grid.read_grid(arguments.grid, arguments.allow_pickle)
+    results = arguments.output or Path("results", f"{arguments.grid.stem}.csv")
     left = sweep.unfinished(runs, results)
     if not arguments.scheduler:
         check_device(arguments.device)

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from sb3_rws.acting.object_planner import ObjectPlanner
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, seed_number
+from sb3_rws.commands.arguments import (
+    AddParser,
+    add_allow_pickle_option,
+    add_command,
+    add_env_options,
+    add_force_option,
+    seed_number,
+)
 from sb3_rws.commands.outputs import writing
 from sb3_rws.tasks.registration import make_env
 
@@ -21,6 +28,7 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--seed", type=seed_number, default=0, help="of that reset (default: 0)")
     parser.add_argument("--axes", type=int, nargs=2, default=[0, 1], metavar="N", help="the goal's columns to draw")
     parser.add_argument("-o", "--output", type=Path, default=Path("route.png"), metavar="FILE", help="default: route.png")
+    add_allow_pickle_option(parser)
     add_env_options(parser)
     add_force_option(parser)
 
@@ -29,7 +37,7 @@ def plan(arguments: argparse.Namespace) -> None:
     """Show a planning agent's route from a start to a goal: drawn over its graph, or listed with its parts and skills."""
     from sb3_rws.algorithms import load_agent
 
-    model = load_agent(arguments.model, device="cpu")
+    model = load_agent(arguments.model, device="cpu", allow_pickle=arguments.allow_pickle)
     if model.policy.objects is not None:
         _list_moves(arguments, model, model.policy.objects)
     elif model.planning == "objects":

@@ -140,8 +140,12 @@ def zoo_hyperparams(algo: str, task: str, config: Path | None = None) -> dict[st
     return entry
 
 
-def read_grid(path: Path) -> list[Run]:
-    """Every run of a sweep file once, in the file's order."""
+def read_grid(path: Path, allow_pickle: bool = False) -> list[Run]:
+    """
+    Every run of a sweep file once, in the file's order.
+
+    :param allow_pickle: Accept ``allow_pickle`` among the ``dataset_kwargs``. A file cannot grant that to itself.
+    """
     shared = read_mapping(path)
     runs: dict[tuple[Any, ...], Run] = {}
     checked = set()
@@ -157,6 +161,10 @@ def read_grid(path: Path) -> list[Run]:
             if (settings := repr((run.algo, run.hyperparams))) not in checked:
                 checked.add(settings)
                 check_hyperparams(run.algo, run.hyperparams)
+                if (run.hyperparams.get("dataset_kwargs") or {}).get("allow_pickle") and not allow_pickle:
+                    raise ValueError(
+                        "it asks for allow_pickle, which lets a dataset run code. If you trust it, pass --allow-pickle."
+                    )
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from error
     return list(runs.values())

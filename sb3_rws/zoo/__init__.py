@@ -35,6 +35,7 @@ def register() -> None:
         hyperparams_opt.HYPERPARAMS_CONVERTER[name] = search_spaces.to_hyperparams
     _extend_manager(ExperimentManager, set(ALGORITHMS))
     run_folders.guard_run_folders(ExperimentManager)
+    run_folders.pass_on_permission()
     hub_repairs.repair_hub_commands()
     hub.extend_hub_commands()
     _explain_failures(set(ALGORITHMS))
@@ -85,14 +86,16 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
 
 
 def _explain_failures(names: set[str]) -> None:
-    """In a Zoo command for one of our agents, print a refused folder or a failure of the Hub as one line."""
+    """In a Zoo command for one of our agents, print a refused file or a failure of the Hub as one line."""
     from sb3_rws.data.hub import explain
-    from sb3_rws.zoo.run_folders import RunFolderError
+    from sb3_rws.zoo.run_folders import PICKLE_NOTE, RunFolderError
 
     print_traceback, uses_hub = sys.excepthook, bool({"rl_zoo3.push_to_hub", "rl_zoo3.load_from_hub"} & set(sys.orig_argv))
 
     def print_reason(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
-        if reason := str(error) if isinstance(error, RunFolderError) else uses_hub and explain(error):
+        if PICKLE_NOTE in getattr(error, "__notes__", ()):
+            print(f"error: {error} {PICKLE_NOTE}", file=sys.stderr)
+        elif reason := str(error) if isinstance(error, RunFolderError) else uses_hub and explain(error):
             print(f"error: {reason}", file=sys.stderr)
         else:
             print_traceback(kind, error, traceback)

@@ -20,13 +20,14 @@ from rl_zoo3 import utils
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecVideoRecorder
 
-from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.algorithms import ALGORITHMS, OfflineAlgorithm
 from sb3_rws.files import atomic_write, cache_folder
 from sb3_rws.privacy import WITHHELD, is_credential, withheld_in
 from sb3_rws.zoo_runs import imported_class, read_run_file
 
 #: The Zoo's commands take no flag of ours, so this variable stands for ``--allow-pickle``.
 ALLOW_PICKLE = "SB3_RWS_ALLOW_PICKLE"
+PICKLE_NOTE = f"In RL Zoo, set {ALLOW_PICKLE}=1 for that."
 WRAPPER_KEYS = "env_wrapper", "vec_env_wrapper"
 #: Their arguments say which files to write.
 _WRITERS = Monitor, VecMonitor, VecVideoRecorder, gym.wrappers.RecordVideo
@@ -39,6 +40,22 @@ class RunFolderError(PermissionError):
 def allows_pickle() -> bool:
     """Return whether the user has said that the run's files may run code."""
     return os.environ.get(ALLOW_PICKLE, "").lower() in ("1", "true", "yes")
+
+
+def pass_on_permission() -> None:
+    """Let :data:`ALLOW_PICKLE` be the default of ``allow_pickle`` in our agents' ``load``, to which the Zoo passes none."""
+    load = inspect.getattr_static(OfflineAlgorithm, "load").__func__
+
+    @wraps(load)
+    def load_as_allowed(kind: type, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return load(kind, *args, **{"allow_pickle": allows_pickle()} | kwargs)
+        except ValueError as error:
+            if "allow_pickle" in str(error):
+                error.add_note(PICKLE_NOTE)
+            raise
+
+    OfflineAlgorithm.load = classmethod(load_as_allowed)  # type: ignore[method-assign, assignment]
 
 
 def guard_run_folders(manager_class: Any) -> None:

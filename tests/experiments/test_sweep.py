@@ -105,6 +105,7 @@ def test_a_changed_default_makes_another_run(grid_of, monkeypatch):
         ({"datasets": ["absent.csv"]}, "no such file"),
         ({"seeds": list(range(300)), "datasets": list(map(str, range(300)))}, "90,000 runs are more than the limit of 50,000"),
         ({"seeds": list(range(300)), "grids": [{}] * 300}, "90,000 runs"),
+        ({"params": {"dataset_kwargs": {"allow_pickle": True}}}, "pass --allow-pickle"),
         ({"seeds": [0, 2**32]}, "limit of 4,294,967,295"),
         ({"test_episodes": 10**9}, "limit of 1,000,000"),
         ({"curve_points": 10**9}, "limit of 1,000,"),

@@ -53,7 +53,9 @@ def copy_of_the_run(trained, tmp_path, monkeypatch):
     shutil.copytree(trained / "logs", tmp_path / "logs")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    Path("planted.py").write_text("import gymnasium\nopen('ran', 'w').close()\nclass Wrapper(gymnasium.Wrapper): pass")
+    Path("planted.py").write_text(
+        "import gymnasium\nfrom torch.nn import Tanh\nopen('ran', 'w').close()\nclass Wrapper(gymnasium.Wrapper): pass"
+    )
     yield
     sys.modules.pop("planted", None)
 
@@ -87,6 +89,20 @@ def test_a_foreign_run_runs_no_code(name, text):
         with pytest.raises(PermissionError, match=f"{ALLOW_PICKLE}=1|VecNormalize"):
             zoo(command, *PLAY, *options)
     assert not list(Path().glob("ran*"))
+
+
+def test_a_model_that_names_a_module_needs_the_permission(monkeypatch):
+    with zipfile.ZipFile(model := RUN / f"{ENV}.zip") as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(model, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content.replace(b"torch.nn.modules.activation:", b"planted:"))
+    with pytest.raises(ValueError, match=ALLOW_PICKLE):
+        zoo("enjoy", *PLAY)
+    assert not Path("ran").exists()
+    monkeypatch.setenv(ALLOW_PICKLE, "1")
+    zoo("enjoy", *PLAY)
+    assert Path("ran").exists()
 
 
 def test_going_on_opens_no_saved_statistics():

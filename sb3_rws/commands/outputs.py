@@ -67,13 +67,6 @@ def _check(path: Path, origin: Sequence[str]) -> None:
         raise FileExistsError(f"{path} exists, and was made from other data. Name another output, or pass --force.")
 
 
-def refuse_to_replace(paths: Sequence[Path], sources: Sequence[PathLike] = ()) -> None:
-    """Raise now if :func:`writing` would refuse later."""
-    origin = [_origin(sources, paths)]
-    for path in paths:
-        _check(path, origin)
-
-
 @contextmanager
 def writing(paths: Sequence[Path], force: bool, sources: Sequence[PathLike] = (), rows: Sequence[str] = ()) -> Iterator[None]:
     """

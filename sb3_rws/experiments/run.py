@@ -61,11 +61,6 @@ def train_and_score(run: Run, key: str | None = None, device: str = "auto") -> R
     )
 
 
-def execute(run: Run) -> Result:
-    """Do the run in a child process. Raises RuntimeError with the child's output if it fails."""
-    return result_of(run, job_of(run)())
-
-
 def job_of(run: Run, device: str = "auto") -> Callable[[], str]:
     """What does the run on any machine. It is pickled whole, so a Dask scheduler needs no sb3-rws to pass it on."""
     path = str(Path(run.dataset).expanduser().absolute()) if local_paths(run.dataset) else ""

@@ -1,5 +1,6 @@
 """Records a step's kernels once as a CUDA graph, so that each later step is a single launch."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -61,7 +62,8 @@ def recorded(function: Callable[..., th.Tensor], inputs: Sequence[th.Tensor]) ->
 def refusing_to_wait() -> Iterator[None]:
     """Within this, an operation that makes the host wait for the GPU raises a RuntimeError."""
     before = th.cuda.get_sync_debug_mode()
-    th.cuda.set_sync_debug_mode("error")
+    with warnings.catch_warnings(action="ignore"):  # that the mode is a prototype
+        th.cuda.set_sync_debug_mode("error")
     try:
         yield
     finally:

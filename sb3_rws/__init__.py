@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from sb3_rws.weightings.plug_in import plug_in
     from sb3_rws.weightings.reachability import ReachabilityWeighting
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CRL",

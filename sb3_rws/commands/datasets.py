@@ -12,13 +12,15 @@ from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
 from sb3_rws.data import DatasetError, GoalDataset, hub, mix
 from sb3_rws.data.errors import MissingGoalError
+from sb3_rws.data.formats.ros_bag import NoTopicsError
 from sb3_rws.data.loading import load_dataset, load_joined
 from sb3_rws.data.saving import MINARI_PREFIX, save_dataset
+from sb3_rws.escaping import one_line
 from sb3_rws.files import atomic_write
 from sb3_rws.tasks.catalog import TASKS, DatasetName, task_of
 from sb3_rws.tasks.registration import is_ours, make_env
 
-TARGET_HELP = "a .rws, .npz, .h5, .pkl or .csv file (add .gz to compress), minari:ID, or hf://OWNER/NAME"
+TARGET_HELP = "a .rws, .npz, .h5, .pkl, .csv or .parquet file (add .gz to compress), minari:ID, or hf://OWNER/NAME"
 USER_ENV_TRANSITIONS = 100_000
 
 
@@ -55,7 +57,11 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("sources", nargs="+", metavar="source", help=f"{SOURCE_HELP}; several are concatenated")
     parser.add_argument("target", help=TARGET_HELP)
     parser.add_argument("--ratios", type=float, nargs="+", metavar="SHARE", help="mix the sources' episodes in these shares")
-    parser.add_argument("--env", help="for Minari: the env that gives rewards and action bounds")
+    rewards = parser.add_mutually_exclusive_group()
+    rewards.add_argument("--env", help="for Minari: the env that gives rewards and action bounds")
+    rewards.add_argument(
+        "--threshold", type=float, metavar="DISTANCE", help="for Minari, with no env: the distance that reaches a goal"
+    )
     _add_visibility_options(parser)
     add_env_options(parser)
     add_force_option(parser)
@@ -100,6 +106,10 @@ def _holds_already(target: str, dataset: GoalDataset) -> bool:
 def _write(dataset: GoalDataset, target: str, sources: list[str], arguments: argparse.Namespace) -> None:
     with writing(_files_of(target), arguments.force or _holds_already(target, dataset), sources):
         env = _env_of(dataset, arguments) if target.startswith(MINARI_PREFIX) else None
+        if getattr(arguments, "threshold", None) is not None:
+            from sb3_rws.envs.offline import OfflineEnv
+
+            env = OfflineEnv(dataset, dataset["action"].min(axis=0), dataset["action"].max(axis=0), arguments.threshold)
         save_dataset(dataset, target, env, public=arguments.public, force=arguments.force)
     visibility = f", which is {'public' if arguments.public else 'private'}" * target.startswith(hub.PREFIX)
     print(f"Wrote {dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions to {target}{visibility}")
@@ -145,6 +155,13 @@ def info(arguments: argparse.Namespace) -> None:
 
     try:
         dataset = load_joined(arguments.source, **(options := read_options(arguments)))
+    except NoTopicsError as error:
+        if arguments.columns or arguments.output or arguments.plot:
+            raise
+        print(
+            *map(one_line, error.contents.splitlines()), "Name the topics with --columns observation=... action=...", sep="\n"
+        )
+        return
     except MissingGoalError:
         if arguments.env or arguments.threshold is not None or (arguments.episodes is None and not arguments.output):
             raise

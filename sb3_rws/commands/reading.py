@@ -57,6 +57,20 @@ def add_read_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--goal-camera", metavar="NAME", help="the camera whose picture is the goal")
     group.add_argument("--no-names", dest="names", action="store_false", help="join sources by their columns' places")
     group.add_argument("--fps", type=float, help="steps per second, if the source has none or a wrong one")
+    group.add_argument("--resample", type=float, metavar="FPS", help="bring the log to this many steps per second")
+    group.add_argument(
+        "--actions",
+        choices=["next_state", "as_logged"],
+        help="make each action the next state, for a hand-guided log; or take them without checking them against the motion",
+    )
+    group.add_argument(
+        "--n-envs", type=count, metavar="N", help="how many envs take turns in the rows (default: the data tells)"
+    )
+    group.add_argument("--origin", type=float, nargs="+", metavar="X", help="subtract each from the columns that lie near it")
+    group.add_argument("--leave-out", nargs="+", metavar="NAME", help="do not read these columns, arrays or cameras")
+    group.add_argument(
+        "--msg-files", nargs="+", metavar="PATH", help="the .msg files of a ROS bag's types, or folders of them"
+    )
     group.add_argument(
         "--dummy-first-action", choices=["yes", "no"], help="whether a row's action is the one that led to its state"
     )
@@ -79,9 +93,8 @@ def read_options(arguments: argparse.Namespace) -> dict[str, Any]:
             raise ValueError(f"--columns takes each field once, as FIELD=A,B; see '{field}'")
         columns[field] = [name for name in given.split(",") if name]
     names = ("goal_columns", "decimal", "allow_pickle", "max_bytes", "episode_ends", "pictures")
-    choices = {
-        name: getattr(arguments, name) for name in ("names", "fps", "cut", "trim_idle", "picture_size", "goal_camera")
-    } | {
+    others = "names fps resample actions n_envs origin leave_out msg_files cut trim_idle picture_size goal_camera"
+    choices = {name: getattr(arguments, name) for name in others.split()} | {
         "dummy_first_action": {"yes": True, "no": False}.get(arguments.dummy_first_action),
         "episodes": _episodes(arguments.episodes, may_be_split=True),
         "drop_episodes": _episodes(arguments.drop_episodes),

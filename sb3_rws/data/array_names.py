@@ -1,12 +1,14 @@
 """Works out from the names of a file's arrays which of them hold which field."""
 
+import math
 import re
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Collection, Iterable, Mapping, Set
 from dataclasses import dataclass
 from typing import Any
 
-from sb3_rws.data.errors import DatasetError, listed, warn
-from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, NEXT_PREFIX, is_bookkeeping, marker_kind
+from sb3_rws.data.errors import DatasetError, leaving, listed, warn
+from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, NEXT_PREFIX, is_bookkeeping, marker_kind, plain
+from sb3_rws.data.options import ReadOptions
 
 # The first name of each field is written in the episodic layout, and the second in the flat one.
 NAMES = {
@@ -18,6 +20,13 @@ NAMES = {
 METADATA = "sb3_rws_metadata"
 _GROUP = re.compile(r"(o|obs|observations?)/(.+)")
 _GOAL_KEYS = ("achieved_goal", "desired_goal")
+#: The words by which a name says that it holds the action in other terms, or something about it.
+_RESTATED = re.compile(
+    r"(^|_)(dict|abs|absolute|rel|relative|delta|raw|processed|\w*scaled|normali[sz]ed|clipped|original|prev|previous|last|"
+    r"expert|policy|noise|log|mean|std|mask|pad|type|space|dim|low|high)($|_)"
+)
+#: An observation with more axes and at most so many values, such as a pose's matrix, is flattened.
+MAX_MATRIX = 256
 
 
 @dataclass
@@ -40,24 +49,24 @@ class Selection:
         return {*self.markers, *(name for names in (*self.fields.values(), *self.following.values()) for name in names)}
 
 
-def may_be_read(name: object, named: Mapping[str, list[Any]]) -> bool:
+def holds_pictures(values: Any) -> bool:
+    """Return whether an array holds pictures, of one episode or of many."""
+    return getattr(values, "dtype", None) == "uint8" and values.ndim >= 4
+
+
+def may_be_read(name: str, named: Mapping[str, list[Any]]) -> bool:
     """Whether :func:`select` could pick the array, or something nested in it."""
-    if not isinstance(name, str):
-        return False
     current = _current(name) or name
     given = {str(wanted) for names in named.values() for wanted in names}
-    return (
-        current in sum(NAMES.values(), (METADATA,))
-        or current.startswith(EXTRA_PREFIX)
-        or bool(_GROUP.fullmatch(current) or _marker_kind(name))
-        or any(wanted in (name, current) or wanted.startswith(f"{name}/") for wanted in given)
-    )
+    is_given = any(wanted in (name, current) or wanted.startswith(f"{name}/") for wanted in given)
+    is_usual = current in sum(NAMES.values(), (METADATA,)) or current.startswith(EXTRA_PREFIX)
+    return is_given or is_usual or bool(_GROUP.fullmatch(current) or _marker_kind(name))
 
 
-def odd_arrays(arrays: Mapping[str, Any], named: Mapping[str, list[Any]]) -> dict[str, str]:
-    """Return why each array that would be picked by its name alone cannot be used, unless the user has named it."""
-    given = {str(name) for names in named.values() for name in names}
-    is_action = [name for name in arrays if name.split("/")[0] in (*NAMES["action"], *named.get("action", ()))]
+def odd_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> dict[str, str]:
+    """Return why each array that would be picked by its name alone is no observation, unless the user has named it."""
+    given = {str(name) for names in options.named.values() for name in names}
+    is_action = [name for name in arrays if name.split("/")[0] in (*NAMES["action"], *options.named.get("action", ()))]
     steps: Any = getattr(arrays[is_action[0]], "shape", ())[:-1] if is_action else ()
     members = [name for name in arrays if (match := _GROUP.fullmatch(_current(name) or name)) and match[2] not in NAMES]
     odd = {}
@@ -72,20 +81,18 @@ def odd_arrays(arrays: Mapping[str, Any], named: Mapping[str, list[Any]]) -> dic
             continue
         elif re.search("datagen_info|sensor_param", name):
             odd[name] = "it describes the recording, and is no observation"
-        elif len(shape) > (len(steps) or 1) + 1 and not (values.dtype == "uint8" and len(shape) >= 4):
-            odd[name] = "an observation is a vector, and an image must be uint8"
         elif len(steps) == 1 and (not shape or (shape[0] - steps[0] not in (0, 1) and (len(shape) == 1 or shape[0] <= 4))):
             odd[name] = "it has no row for each step"
+        elif len(row := shape[len(steps) or 1 :]) > 1 and math.prod(row) > MAX_MATRIX and not holds_pictures(values):
+            odd[name] = "it is a picture"
+            if options.pictures and not name.startswith("next"):
+                raise DatasetError(f"'{name}' is {values.dtype} {shape}, but a picture must be uint8. {leaving(name)}")
     return odd
 
 
-def select(
-    names: Collection[str], named: Mapping[str, list[Any]], pictures: Collection[str] = (), with_pictures: bool = True
-) -> Selection:
-    """
-    :param named: The arrays that the user gave for some of the fields.
-    :param pictures: The arrays that hold pictures. In a group of observations, each stays a field of its own.
-    """
+def select(names: Collection[str], options: ReadOptions, pictures: Collection[str] = ()) -> Selection:
+    """Return the arrays of each field. In a group of observations, each of the ``pictures`` stays a field of its own."""
+    named, with_pictures = options.named, options.pictures
     given = {field: [found for name in wanted for found in _find(str(name), names)] for field, wanted in named.items()}
     in_group = {name: match[2] for name in sorted(names) if (match := _GROUP.fullmatch(name))}
     fields = {field: _usual_arrays(field, names, in_group) for field in NAMES}
@@ -98,20 +105,18 @@ def select(
     elif others and fields["observation"][:1] in ([], ["states"], ["state"]):  # robomimic's 'states' are the simulator's
         fields["observation"] = [name for (name,) in others.values()]
     if len(fields["action"]) > 1 and "action" not in given:
-        warn(
-            f"The action is {listed(fields['action'])} joined. To pick some of them, pass "
-            f"columns={{'action': [...]}} (--columns)."
-        )
+        warn(f"The action is {listed(fields['action'])} joined. To pick some, pass columns={{'action': [...]}} (--columns).")
     taken = {name for field in NAMES for name in given.get(field, ())}
     fields |= {key: arrays for key, arrays in cameras.items() if with_pictures and arrays[0] not in taken}
     fields |= {name.removeprefix(EXTRA_PREFIX): [name] for name in names if name.startswith(EXTRA_PREFIX)}
     fields |= {field.removeprefix(EXTRA_PREFIX): given[field] for field in given if field in NAMES or EXTRA_PREFIX in field}
-    for field in ("observation", "action"):
-        if not fields[field]:
-            raise DatasetError(
-                f"'{field}' is missing: there is no array named any of {', '.join(NAMES[field])}, but {listed(names)}. "
-                f"Name it with columns={{'{field}': ...}} (--columns {field}=...)"
-            )
+    fields["action"] = fields["action"] or fields["observation"] * (options.actions == "next_state")
+    for field in [field for field in ("observation", "action") if not fields[field]]:
+        hint = ", or to make targets from the states, pass actions='next_state' (--actions next_state)" * (field == "action")
+        raise DatasetError(
+            f"'{field}' is missing: there is no array named any of {', '.join(NAMES[field])}, but {listed(names)}. "
+            f"Name it with columns={{'{field}': ...}} (--columns {field}=...){hint}"
+        )
     is_unwanted = {field for field in fields.keys() - NAMES.keys() if not with_pictures and fields[field][0] in pictures}
     fields = {field: arrays for field, arrays in fields.items() if arrays and field not in is_unwanted}
     following = {field: given.get(NEXT_PREFIX + field) or _next_arrays(fields[field], names) for field in fields}
@@ -121,9 +126,17 @@ def select(
     return Selection(fields, following, markers)
 
 
-def is_worth_a_word(name: str) -> bool:
-    """Whether an array that is not read could have been an observation."""
-    return name != METADATA and not is_bookkeeping(name) and _current(name) is None
+def report_unread(names: Iterable[str], options: ReadOptions) -> None:
+    """Name the numeric columns or arrays that no field takes. One that may be a further part of the action is refused."""
+    unread = [one for one in names if not (one == METADATA or is_bookkeeping(one) or _current(one) or options.leaves_out(one))]
+    parts = [name for name in unread if re.search(r"(^|_)actions?($|_)", plain(name)) and not _RESTATED.search(plain(name))]
+    if parts and "action" not in options.named:
+        raise DatasetError(
+            f"{listed(parts)} may be a further part of the action. If so, list all its parts: "
+            f"columns={{'action': [..., '{parts[0]}']}} (--columns action=...,{parts[0]}). {leaving(parts[0])}"
+        )
+    if unread and "observation" not in options.named:
+        warn(f"Left out {listed(unread)}. To keep one, pass columns={{'extra/<key>': '{unread[0]}'}} (--columns).")
 
 
 def _marker_kind(name: str) -> str | None:
@@ -154,10 +167,8 @@ def _current(name: str) -> str | None:
     """For the name of a next state, that of the state."""
     match = re.fullmatch(r"next[_/](.+)|(\w+?)_(?:next|2)(/.+)?", name)
     current = match and (match[1] or match[2] + (match[3] or ""))
-    is_state = current and (
-        current.split("/")[0] in (*NAMES["observation"], *NAMES["achieved_goal"]) or name.startswith("next")
-    )
-    return current if is_state else None
+    states = *NAMES["observation"], *NAMES["achieved_goal"]
+    return current if current and (current.split("/")[0] in states or name.startswith("next")) else None
 
 
 def _next_arrays(arrays: list[str], names: Collection[str]) -> list[str]:

@@ -1,13 +1,13 @@
 """Making one dataset out of several."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError
-from sb3_rws.data.joining import in_agreement
+from sb3_rws.data.joining import joined
+from sb3_rws.data.options import ReadOptions
 
 
 def concatenate(datasets: Sequence[GoalDataset]) -> GoalDataset:
@@ -42,21 +42,6 @@ def mix(datasets: Sequence[GoalDataset], ratios: Sequence[float], n_episodes: in
 def _join(datasets: Sequence[GoalDataset], picks: Sequence[Sequence[int]]) -> GoalDataset:
     if not datasets:
         raise DatasetError("there are no datasets to combine")
-    datasets, description = in_agreement(
-        {f"dataset {index} ({one.source or 'in memory'})": one for index, one in enumerate(datasets)}
-    )
-    fields = [set(dataset.arrays) for dataset in datasets]
-    shared = set.intersection(*fields)
-    if partial := set.union(*fields) - shared:
-        warnings.warn(f"Left out {sorted(partial)}, which only some of the datasets have.", stacklevel=3)
-    parts = list(zip(datasets, picks, strict=True))
-    episodes = (
-        (
-            f"{dataset.source}, " * bool(dataset.source) + dataset.label(index),
-            {field: rows for field, rows in dataset.episode(index).items() if field in shared},
-        )
-        for dataset, indices in parts
-        for index in indices
-    )
-    metadata = {"parts": [dataset.metadata | {"n_episodes": len(indices)} for dataset, indices in parts]}
-    return GoalDataset.from_labelled(episodes, metadata).described(description=description)
+    parts = {f"dataset {index} ({one.source or 'in memory'})": one for index, one in enumerate(datasets)}
+    records = [dataset.metadata | {"n_episodes": len(indices)} for dataset, indices in zip(datasets, picks, strict=True)]
+    return joined(parts, picks, {"parts": records}, ReadOptions())

@@ -32,11 +32,10 @@ def state_breaks(states: np.ndarray, next_states: np.ndarray) -> np.ndarray:
     return breaks
 
 
-def jumps(states: np.ndarray, is_suspect: np.ndarray) -> np.ndarray:
-    """The suspect rows after which the state changes far more than after any other row, as it does in a reset."""
-    changes = np.abs(np.diff(states, axis=0, append=states[-1:]).astype(np.float32, copy=False))
-    usual = changes[~is_suspect].max(axis=0, initial=0)
-    return is_suspect & (changes[:, usual > 0] > 2 * usual[usual > 0]).any(axis=1)
+def jumps(moves: np.ndarray, is_suspect: np.ndarray) -> np.ndarray:
+    """The suspect rows whose move is far larger than any other row's, as that of a reset is."""
+    usual = np.fmax.reduce(np.abs(moves[~is_suspect]), axis=0, initial=0)
+    return is_suspect & (np.abs(moves[:, usual > 0]) > 2 * usual[usual > 0]).any(axis=1)
 
 
 @dataclass
@@ -52,6 +51,7 @@ class Evidence:
     :param flags: Markers of some ends, such as ``terminals`` and ``timeouts``.
     :param breaks: Where the next states part from the rows, if the file has next states.
     :param place: Where a row is, in the file's own terms.
+    :param is_fixed: The rows that end an episode whatever the markers say, such as the last of an env.
     """
 
     states: np.ndarray
@@ -59,6 +59,7 @@ class Evidence:
     borders: dict[str, np.ndarray] = field(default_factory=dict)
     flags: dict[str, np.ndarray] = field(default_factory=dict)
     breaks: dict[str, np.ndarray] = field(default_factory=dict)
+    is_fixed: Any = np.False_
 
     @property
     def markers(self) -> dict[str, np.ndarray]:
@@ -78,14 +79,28 @@ class Evidence:
             self._compare({first: self.borders[first]}, dict(list(self.borders.items())[1:]))
         else:
             self._compare(self.breaks, flags)
-        return self._union(self.borders | flags | self.breaks)
+        return self._at_resets(self._union(self.borders | flags | self.breaks))
 
     @cached_property
-    def _is_border(self) -> np.ndarray:
-        return self._union(self.borders)
+    def _moves(self) -> np.ndarray:
+        return np.diff(self.states, axis=0, append=self.states[-1:]).astype(np.float32, copy=False)
+
+    def _at_resets(self, is_end: np.ndarray) -> np.ndarray:
+        """Gymnasium's vector envs reset in the step after a flag, and CleanRL logs a flag in the step after the reset."""
+        rows = 1 + np.flatnonzero((is_end & ~self._union(self.breaks))[1:-2])
+        if not len(rows) or len(is_end) < 2 * len(rows) + 20:
+            return is_end
+        states, some = self.states, rows[:: 1 + len(rows) // 1000]
+        sizes = {lag: np.median(np.abs(states[some + lag + 1] - 1.0 * states[some + lag]), axis=0) for lag in (-1, 0, 1)}
+        for lag in [lag for lag in (1, -1) if (sizes[lag] > 3 * sizes[0]).any() and not (sizes[0] > 3 * sizes[lag]).any()]:
+            moved = is_end.copy()
+            moved[rows], moved[rows + lag] = False, True
+            if 2 * (is_jump := jumps(self._moves, moved | is_end))[rows + lag].sum() > len(rows) > 2 * is_jump[rows].sum():
+                return moved | (is_end & is_jump)
+        return is_end
 
     def _union(self, markers: Mapping[str, np.ndarray]) -> np.ndarray:
-        is_last = np.arange(len(self.states)) == len(self.states) - 1
+        is_last = (np.arange(len(self.states)) == len(self.states) - 1) | self.is_fixed
         return np.logical_or.reduce([is_last, *markers.values()])
 
     def _named(self, names: Sequence[str]) -> dict[str, np.ndarray]:
@@ -100,13 +115,13 @@ class Evidence:
     def _ends_of_flag(self, name: str, is_set: np.ndarray) -> np.ndarray:
         is_known = self._union(self.borders | self.breaks)
         if self.borders and not self.breaks:
-            is_set = is_set & ~(np.roll(self._is_border, -1) & ~self._is_border)
+            is_set = is_set & ~(np.roll(is_known, -1) & ~is_known)
         is_open = is_set & ~is_known
         if not _stays_set(is_set, is_known):
             return is_set
         others = {other: rows for other, rows in self.flags.items() if rows.any() and not _stays_set(rows, is_known)}
         others = self.borders | self.breaks | others
-        is_end = is_set & jumps(self.states, is_set | self._union(others))
+        is_end = is_set & jumps(self._moves, is_set | self._union(others))
         if not others:
             is_end |= is_set & ~np.roll(is_set, -1)
         is_passed_over = is_open & ~is_end & ~self._union(others)
@@ -130,10 +145,8 @@ class Evidence:
     def _compare(self, markers: Mapping[str, np.ndarray], reference: Mapping[str, np.ndarray]) -> None:
         for name, is_end in markers.items() if reference else ():
             if len(rows := np.flatnonzero(is_end & ~self._union(reference))):
-                warn(
-                    f"'{name}' ends {len(rows)} episode(s) that go on by {listed(reference)} (first at "
-                    f"{self.place(rows[0])}). They are split there. {SETTLE}"
-                )
+                first = f"first at {self.place(rows[0])}"
+                warn(f"'{name}' ends {len(rows)} episode(s) that go on by {listed(reference)} ({first}). {SETTLE}")
 
 
 def _stays_set(is_set: np.ndarray, is_known_end: np.ndarray) -> bool:

@@ -1,13 +1,14 @@
 """Brings episodes, as users log them, into the canonical shapes."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from sb3_rws.data.ends import FLAG_KINDS, Evidence, end_flags, state_breaks
-from sb3_rws.data.errors import DatasetError, listed, naming, warn
-from sb3_rws.data.names import NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
+from sb3_rws.data.errors import DatasetError, leaving, listed, naming, warn
+from sb3_rws.data.names import NEXT_PREFIX, READING_FIELDS, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
+from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import Spool, as_vectors, is_picture
 
 Episode = dict[str, np.ndarray]
@@ -15,6 +16,7 @@ Episode = dict[str, np.ndarray]
 Labelled = tuple[str, Mapping[str, Any]]
 #: The key under which a reader hands over an episode's flags: by name, each one's kind and values.
 FLAGS = "sb3_rws_flags"
+_STANDARD = STATE_FIELDS + STEP_FIELDS
 
 
 def canonical_episode(raw: Mapping[str, Any]) -> Episode:
@@ -33,41 +35,46 @@ def canonical_episode(raw: Mapping[str, Any]) -> Episode:
     if len(episode["achieved_goal"]) != n_states:
         raise DatasetError(f"'achieved_goal' has {len(episode['achieved_goal'])} steps, 'observation' {n_states}")
     if n_actions not in (n_states - 1, n_states):
-        raise DatasetError(
-            f"'action' has {n_actions} steps, but {n_states} steps of 'observation' need {n_states - 1} or {n_states}"
-        )
+        raise DatasetError(f"'action' has {n_actions} steps, but {n_states} of 'observation' need as many or one fewer")
     actions = episode.pop("action")
     episode |= _extra_observations(raw, n_states, may_be_bookkeeping=n_actions < n_states)
     if n_actions == n_states and all(raw.get(NEXT_PREFIX + field) is not None for field in episode):
         episode = {field: np.vstack([rows, _next_states(raw, field, rows)[-1:]]) for field, rows in episode.items()}
-    episode["action"] = actions[: len(episode["observation"]) - 1]
+    episode["action"] = actions[: (n_states := len(episode["observation"])) - 1]
+    for field in [field for field in READING_FIELDS if field in raw and 0 <= n_states - len(raw[field]) <= 1]:
+        episode[field] = rows = as_table(raw[field], field)
+        if len(rows) < n_states:  # the time of a last next state is not logged
+            episode[field] = np.vstack([rows, rows[-1] + (np.median(np.diff(rows[:, 0])) if len(rows) > 1 else np.nan)])
     if raw.get("desired_goal") is not None:
         episode["desired_goal"] = _goal_per_step(raw, len(episode["action"]), episode["achieved_goal"].shape[1:])
     return episode
 
 
-def canonical_episodes(raws: Iterable[Labelled], trusted: str | Sequence[str] | None = None) -> list[tuple[str, Episode]]:
+def canonical_episodes(raws: Iterable[Labelled], options: ReadOptions) -> list[tuple[str, Episode]]:
     """Canonical episodes that all have the same fields, split wherever a flag or a next state inside one says so."""
-    episodes: list[tuple[str, Episode]] = []
-    marks: list[dict[str, np.ndarray]] = []
-    offered: dict[str, None] = {}
-    spool = Spool()
+    episodes, marks, unfit, n_single, spool = [], [], dict[str, None](), 0, Spool()
     for label, raw in raws:
         with naming(label):
-            episodes.append((label, episode := spool.kept(canonical_episode(raw))))
+            if isinstance(raw, Mapping):
+                raw = {key: raw[key] for key in raw if key in _STANDARD or not options.leaves_out(str(key))}
+            if not len((episode := spool.kept(canonical_episode(raw)))["action"]):
+                n_single += 1
+                continue
+            others = [key for key in raw if key not in episode and _may_be_observation(key, raw[key])]
+            for key in [key for key in others if is_picture(raw[key]) and options.pictures]:
+                raise DatasetError(f"'{key}' does not have a picture for each state. {leaving(key)}")
+            episodes.append((label, episode))
             marks.append(_marks_inside(raw, episode))
-        offered |= {key: None for key in raw if key in episode or _may_be_observation(key, raw[key])}
-    n_single = sum(len(episode["action"]) == 0 for _, episode in episodes)
-    marks = [mark for mark, (_, episode) in zip(marks, episodes, strict=True) if len(episode["action"])]
-    if not (episodes := [(label, episode) for label, episode in episodes if len(episode["action"])]):
+        unfit |= dict.fromkeys(others)
+    if not episodes:
         raise DatasetError("the dataset is empty: it holds no transitions")
     if n_single:
         warn(f"Left out {n_single} episode(s) of a single state, which hold no transition.")
-    fields = _shared_fields(episodes)
-    if dropped := [key for key in offered if key not in fields and not is_bookkeeping(key)]:
-        warn(f"Left out {listed(dropped)}: an extra observation needs one vector per state, of one size in every episode.")
+    if dropped := [key for key in unfit if not is_bookkeeping(key) and key not in READING_FIELDS]:
+        warn(f"Left out {listed(dropped)}: an extra observation needs one vector per state.")
+    fields = _shared_fields(episodes, unfit)
     episodes = [(label, {field: episode[field] for field in fields}) for label, episode in episodes]
-    return _split(episodes, marks, trusted) if any(marks) or trusted else episodes
+    return _split(episodes, marks, options.episode_ends) if any(marks) or (options.episode_ends and FLAGS in raw) else episodes
 
 
 def as_table(values: Any, name: str) -> np.ndarray:
@@ -106,10 +113,8 @@ def _goal_per_step(raw: Mapping[str, Any], n_steps: int, shape: tuple[int, ...])
     if goals.shape == (*shape, 1):
         goals = goals.T
     if goals.shape[1:] != shape or len(goals) not in (1, n_steps, n_steps + 1):
-        raise DatasetError(
-            f"'desired_goal' has shape {np.shape(raw['desired_goal'])}; expected {width} values like 'achieved_goal', "
-            f"once or for each of the {n_steps} steps"
-        )
+        wanted = f"{width} values like 'achieved_goal', once or for each of the {n_steps} steps"
+        raise DatasetError(f"'desired_goal' has shape {np.shape(raw['desired_goal'])}; expected {wanted}")
     return np.broadcast_to(goals[: max(n_steps, 1)], (n_steps, *shape))
 
 
@@ -122,39 +127,39 @@ def _numbers(values: Any) -> np.ndarray | None:
 
 
 def _may_be_observation(key: object, values: Any) -> bool:
-    return (
-        key != FLAGS and not str(key).startswith(NEXT_PREFIX) and (isinstance(values, Mapping) or _numbers(values) is not None)
-    )
+    is_data = isinstance(values, Mapping) or _numbers(values) is not None
+    return is_data and key != FLAGS and not str(key).startswith(NEXT_PREFIX)
 
 
 def _extra_observations(raw: Mapping[str, Any], n_states: int, may_be_bookkeeping: bool) -> Episode:
     """With as many actions as states, rewards and flags have a row per state too, and only their names give them away."""
     extras = {}
     for key in raw:
-        if isinstance(key, str) and key not in STATE_FIELDS + STEP_FIELDS and (values := _numbers(raw[key])) is not None:
+        if isinstance(key, str) and key not in _STANDARD + READING_FIELDS and (values := _numbers(raw[key])) is not None:
             is_wanted = may_be_bookkeeping or not (is_bookkeeping(key) or key.startswith(NEXT_PREFIX))
             if is_wanted and (values.ndim <= 3 or is_picture(values)) and len(values) == n_states and values.size:
                 extras[key] = values if is_picture(values) else values.reshape(n_states, -1)
     return extras
 
 
-def _shared_fields(episodes: list[tuple[str, Episode]]) -> list[str]:
-    """The fields that all episodes have. An extra key may differ between them; a standard one may not."""
-    first_label, first = episodes[0]
+def _shared_fields(episodes: list[tuple[str, Episode]], unfit: Collection[str]) -> list[str]:
+    """The fields that all episodes have. An observation or a camera that only some have is refused."""
 
     def width(episode: Episode, field: str) -> str:
         return "x".join(map(str, episode[field].shape[1:])) if field in episode else "0"
 
-    fields = dict.fromkeys([*STATE_FIELDS, *STEP_FIELDS, *first])
-    for label, episode in episodes:
-        for field in [field for field in fields if width(episode, field) != width(first, field)]:
-            if field in STATE_FIELDS + STEP_FIELDS:
-                raise DatasetError(
-                    f"{label}: '{field}' has {width(episode, field)} values per step, "
-                    f"but {width(first, field)} in {first_label}"
-                )
-            del fields[field]
-    return [field for field in fields if field in first]
+    (first_label, first), shared = episodes[0], []
+    for field in dict.fromkeys(field for _, episode in episodes for field in episode):
+        label, other = next((one for one in episodes if width(one[1], field) != width(first, field)), ("", None))
+        if other is None:
+            shared.append(field)
+        elif field == "desired_goal" and (field in first) != (field in other):
+            warn(f"Left out the logged goals, since {first_label if field in other else label} has none.")
+        elif not (field in unfit or field in READING_FIELDS or is_bookkeeping(field)):
+            hint = "" if field in _STANDARD else f". {leaving(field)}"
+            sizes = f"{width(other, field)} values per step, but {width(first, field)} in {first_label}"
+            raise DatasetError(f"{label}: '{field}' has {sizes}{hint}")
+    return shared
 
 
 def _marks_inside(raw: Mapping[str, Any], episode: Episode) -> dict[str, np.ndarray]:
@@ -172,9 +177,7 @@ def _marks_inside(raw: Mapping[str, Any], episode: Episode) -> dict[str, np.ndar
     return {key: np.append(is_end, [False] * (n_states - len(is_end))).astype(bool) for key, is_end in marks.items()}
 
 
-def _split(
-    episodes: list[tuple[str, Episode]], marks: list[dict[str, np.ndarray]], trusted: str | Sequence[str] | None
-) -> list[tuple[str, Episode]]:
+def _split(episodes: list[tuple[str, Episode]], marks: list[Episode], trusted: Any) -> list[tuple[str, Episode]]:
     sizes = np.array([len(episode["observation"]) for _, episode in episodes])
     stops = np.cumsum(sizes)
 
@@ -183,7 +186,8 @@ def _split(
         return f"{episodes[index][0]}, step {row - stops[index] + sizes[index]}"
 
     states = np.concatenate([as_vectors(episode["observation"]) for _, episode in episodes], dtype=np.float32)
-    evidence = Evidence(states, place, {"the list of episodes": np.isin(np.arange(stops[-1]), stops - 1)})
+    is_last = np.isin(np.arange(stops[-1]), stops - 1)
+    evidence = Evidence(states, place, {"the list of episodes": is_last}, is_fixed=is_last)
     for key in dict.fromkeys(key for mark in marks for key in mark):
         evidence.flags[key] = np.concatenate([mark.get(key, np.zeros(n, bool)) for mark, n in zip(marks, sizes, strict=True)])
     parts = []

@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,8 @@ from typing import Any
 DEFAULT_MAX_BYTES = 8 * 2**30
 #: An archive that unpacks to more than this many bytes may do so to at most so many times its own size.
 LARGE_ARCHIVE, MAX_PACKING = 2**28, 200
+#: How parsers report that a file contradicts itself or ends early.
+_DAMAGE = re.compile(r"BadZip|BadGzip|EOFError|Unpickling|decompress|truncat|checksum|crc|corrupt|malformed|end magic", re.I)
 
 
 class DatasetError(ValueError):
@@ -43,7 +46,7 @@ def naming(source: object) -> Iterator[None]:
 
 @contextmanager
 def diagnosed() -> Iterator[None]:
-    """Turn a parser's failure into a :class:`DatasetError` that blames the file only if the machine is not at fault."""
+    """Turn a parser's failure into a :class:`DatasetError` that calls the file damaged only on evidence."""
     try:
         yield
     except (DatasetError, Warning):
@@ -60,24 +63,22 @@ def diagnosed() -> Iterator[None]:
             raise DatasetError(f"there is no room to unpack it in {tempfile.gettempdir()}; TMPDIR sets that place") from error
         if isinstance(error, OSError) and code not in (None, errno.EINVAL):
             raise DatasetError(error.strerror or str(error)) from error
-        raise DatasetError(f"the file is truncated or damaged ({type(error).__name__}: {error})") from error
+        is_damaged = _DAMAGE.search(cause := f"{type(error).__name__}: {error}".splitlines()[0][:300])
+        verdict = "the file is truncated or damaged" if is_damaged else "it holds something that is not supported"
+        raise DatasetError(f"{verdict} ({cause})") from error
 
 
 def check_size(n_bytes: int, max_bytes: int) -> None:
     """Refuse data above the limit, before memory is taken for it."""
     if n_bytes > max_bytes:
-        raise DatasetError(
-            f"it declares {n_bytes:,} bytes of data, above the limit of {max_bytes:,}. "
-            "If that is right, raise max_bytes (--max-bytes)."
-        )
+        remedy = "If that is right, raise max_bytes (--max-bytes)."
+        raise DatasetError(f"it declares {n_bytes:,} bytes of data, above the limit of {max_bytes:,}. {remedy}")
 
 
 def check_packing(n_unpacked: int, n_packed: int) -> None:
     """Refuse a small archive that would fill the disk or the memory."""
     if n_unpacked > max(LARGE_ARCHIVE, MAX_PACKING * n_packed):
-        raise DatasetError(
-            f"it unpacks to more than the limit of {MAX_PACKING} times its size. If that is right, unpack it first"
-        )
+        raise DatasetError(f"it unpacks to more than the limit of {MAX_PACKING} times its size. Unpack it first")
 
 
 def check_limit(count: int, limit: int, what: str) -> None:
@@ -97,6 +98,11 @@ def optional_module(name: str, extra: str, purpose: str) -> Any:
 def warn(message: str) -> None:
     """Tell the user of something that was read in one of several ways, or not at all."""
     warnings.warn(message, stacklevel=2)
+
+
+def leaving(name: str) -> str:
+    """Return the advice on how to do without an observation or a camera."""
+    return f"To do without it, pass leave_out=['{name}'] (--leave-out {name})"
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

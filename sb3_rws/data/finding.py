@@ -70,7 +70,7 @@ def matches_of(name: str) -> list[Path]:
             found = distinct(top / match for top in found for match in glob.glob(part, root_dir=top))  # noqa: PTH207
         check_limit(len(found), MAX_FILES, "files")
     found = found[:1] if path.name == "**" else found
-    return [one for one in found if not one.name.endswith((".csv.json", ".csv.gz.json"))]
+    return [one for one in found if not re.search(r"\.(csv|tsv|parquet)(\.gz)?\.json$", one.name, re.I)]
 
 
 def stores_among(names: Collection[str]) -> dict[str, str]:
@@ -97,9 +97,7 @@ def data_among(names: Collection[str]) -> list[str]:
     for suffixes in _SUFFIXES:
         files = [name for name in visible if suffix_of(name) in suffixes]
         if len(kinds := sorted(set(map(suffix_of, files)))) > 1:
-            raise DatasetError(
-                f"it holds {listed(kinds)} files, which may be the same data twice. Pick with a glob: *{kinds[0]}"
-            )
+            raise DatasetError(f"its {listed(kinds)} files may be the same data twice. Pick with a glob: *{kinds[0]}")
         if files:
             return files
     if len(visible) == 1:

@@ -26,7 +26,7 @@ _HEADERS = {"lerobot": r"meta/.*", "zarr": r"(.*/)?(\.zgroup|\.zarray|zarr\.json
 _BUSY = (429, 500, 502, 503, 504)
 _NAME = re.compile(r"hf://(?:datasets/)?(?P<repo>[\w.-]+/[\w.-]+)(?:/(?P<file>[^@]*))?(?:@(?P<revision>.+))?")
 _CARD_HEAD = "---\ntags: [sb3-rws, reinforcement-learning, offline-rl]\n---\n# Goal-conditioned episodes for sb3-rws\n"
-_CARD_SECTION = re.compile(
+_SECTION = re.compile(
     r'[\d,]+ episodes and [\d,]+ transitions, .*?load_dataset\("(?P<name>.*?)"\).*?```json\n.*?\n```\n', re.S
 )
 
@@ -154,24 +154,18 @@ def _commit(dataset: EpisodeStore, name: str, files: dict[str, Path], public: bo
     where: dict[str, Any] = {"repo_type": "dataset", "revision": revision}
     api.create_repo(repo, repo_type="dataset", private=not public, exist_ok=True)
     if bool(api.repo_info(repo, repo_type="dataset").private) == public:
-        state, remedy = (
-            ("private", "Leave out --public") if public else ("public", "To publish there, pass public=True (--public)")
-        )
+        state = "private" if public else "public"
+        remedy = "Leave out --public" if public else "To publish there, pass public=True (--public)"
         raise DatasetError(f"{name}: the repository exists and is {state}, so nothing was pushed. {remedy}")
     card = None
     if api.file_exists(repo, "README.md", **where):
         with tempfile.TemporaryDirectory() as folder:
-            card = (
-                Path(api.hf_hub_download(repo, "README.md", cache_dir=folder, **where))
-                .read_bytes()
-                .decode(errors="surrogateescape")
-            )
+            path = api.hf_hub_download(repo, "README.md", cache_dir=folder, **where)
+            card = Path(path).read_bytes().decode(errors="surrogateescape")
     updated = _updated_card(card, dataset, name)
     is_described = updated == card and dataset.fingerprint in updated
     if not (replaces or is_described) and api.file_exists(repo, min(files), **where):
-        raise DatasetError(
-            f"{name}: the repository has a {min(files)} of other data. Name another, or pass force=True (--force)"
-        )
+        raise DatasetError(f"{name}: its {min(files)} holds other data. Name another file, or pass force=True (--force)")
     operations = [CommitOperationAdd(file, path) for file, path in files.items()]
     if updated != card:
         operations.append(CommitOperationAdd("README.md", updated.encode(errors="surrogateescape")))
@@ -181,20 +175,11 @@ def _commit(dataset: EpisodeStore, name: str, files: dict[str, Path], public: bo
 def _updated_card(card: str | None, dataset: EpisodeStore, name: str) -> str:
     """Our card has a section for each file. What a user wrote around them stays."""
     size = f"{dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions"
-    section = f"""{size}, with the fingerprint `{dataset.fingerprint}`.
-
-```python
-from sb3_rws import load_dataset
-
-data = load_dataset("{name}")
-```
-
-```json
-{json.dumps(dataset.metadata, indent=2)}
-```
-"""
+    usage = f'```python\nfrom sb3_rws import load_dataset\n\ndata = load_dataset("{name}")\n```'
+    record = f"```json\n{json.dumps(dataset.metadata, indent=2)}\n```"
+    section = f"{size}, with the fingerprint `{dataset.fingerprint}`.\n\n{usage}\n\n{record}\n"
     card = _CARD_HEAD if card is None else card
-    for match in _CARD_SECTION.finditer(card):
+    for match in _SECTION.finditer(card):
         if _NAME.fullmatch(match["name"]) and (_parse(match["name"])[1] or DEFAULT_FILE) == (_parse(name)[1] or DEFAULT_FILE):
             return card[: match.start()] + section + card[match.end() :]
     return f"{card}\n{section}" if _CARD_HEAD.splitlines()[-1] in card else card

@@ -1,39 +1,52 @@
-"""Makes datasets agree before they are joined: columns are matched by name, and units and frame rates must be the same."""
+"""Joins datasets: columns are matched by name, and units and frame rates must be the same."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import or_
+from typing import Any, TypeVar
+
+import numpy as np
 
 from sb3_rws.data.columns import Description, are_numbers, label
 from sb3_rws.data.errors import DatasetError, listed, naming, warn
+from sb3_rws.data.names import TICKS, TIME
+from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.store import EpisodeStore
 
 Store = TypeVar("Store", bound=EpisodeStore)
-SAME_RATE = 1.1
+SAME_RATE = 1.15
+RESAMPLE = "Every step must span the same time: pass resample=RATE (--resample), or if the clock is wrong, fps= (--fps)"
+_NO_NAMES = "If they are the same, in the same order, pass names=False (--no-names)"
 
 
-def in_agreement(parts: Mapping[str, Store]) -> tuple[list[Store], Description]:
-    """Return the parts with their columns in one order, and the description that holds for them all."""
+def joined(parts: Mapping[str, Store], picks: Iterable[Iterable[int]], metadata: Any, options: ReadOptions) -> Store:
+    """Return the picked episodes of each part, with the columns in one order. The parts are named for messages."""
     common, matched = Description(), []
     for name, part in parts.items():
         with naming(name):
             matched.append(part := matching(part, common))
+            origins = [one.metadata.get("origin") for one in (part, matched[0])]
+            if origins[0] != origins[1] and list in map(type, origins):
+                raise DatasetError("it was read with another origin= than the first data")
         own = part.description
-        names = {
-            **own.names,
-            **{key: one for key, one in common.names.items() if not are_numbers(one) or key not in own.names},
-        }
-        common = Description(names, {**own.units, **common.units}, common.fps or own.fps)
-    return matched, common
+        kept = {key: one for key, one in common.names.items() if not are_numbers(one) or key not in own.names}
+        common = Description({**own.names, **kept}, {**own.units, **common.units}, common.fps or own.fps)
+    clocks = [field for field in (TIME, TICKS) if any(field in part for part in matched)]
+    episodes = (
+        (f"{name}, {part.label(index)}", dict.fromkeys(clocks, np.full(part.lengths[index] + 1, np.nan)) | part.episode(index))
+        for name, part, indices in zip(parts, matched, picks, strict=True)
+        for index in indices
+    )
+    whole = type(matched[0]).from_labelled(episodes, metadata, replace(options, origin=None))
+    return whole.hinted(reduce(or_, (part.hints for part in matched))).described(description=common)
 
 
 def matching(dataset: Store, wanted: Description) -> Store:
     """Return ``dataset`` with its columns in the order of ``wanted``. Raise if they are other columns, units or rates."""
     own, arrays = dataset.description, dict(dataset.arrays)
     if own.fps and wanted.fps and not 1 / SAME_RATE < own.fps / wanted.fps < SAME_RATE:
-        raise DatasetError(
-            f"its frame rate is {own.fps:g} fps, and the other data's {wanted.fps:g}, so a step would mean two different "
-            "times. Resample one of them. If the rates are wrong, give the true one as fps= (--fps)"
-        )
+        raise DatasetError(f"its frame rate is {own.fps:g} fps, and the other data's {wanted.fps:g}. {RESAMPLE}")
     for field in sorted(own.names.keys() & wanted.names.keys(), key=lambda field: field != "observation"):
         source, order = field, _order(own.names[field], wanted.names[field])
         if order is None and field == "achieved_goal" and "desired_goal" not in arrays:
@@ -41,22 +54,15 @@ def matching(dataset: Store, wanted: Description) -> Store:
             if order is not None:
                 warn(f"The goal's columns are taken to be {listed(wanted.names[field])} in all the data.")
         if order is None:
-            raise DatasetError(
-                f"'{field}' has the columns {listed(own.names[field])}, but {listed(wanted.names[field])} in the other data. "
-                "If they are the same in the same order, pass names=False (--no-names)"
-            )
+            found = f"{listed(own.names[field])}, but {listed(wanted.names[field])} in the other data"
+            raise DatasetError(f"'{field}' has the columns {found}. {_NO_NAMES}")
         if source != field or order != sorted(order):
             arrays[field], own = arrays[source][:, order], own.picking(field, source, order)
     for field in own.units.keys() & wanted.units.keys():
         for column, (ours, theirs) in enumerate(zip(own.units[field], wanted.units[field], strict=False)):
             if ours and theirs and ours.lower() != theirs.lower():
-                raise DatasetError(
-                    f"column {column} of '{field}' is in {ours}, but in {theirs} in the other data. Convert one of them, "
-                    "or if the units are the same, pass names=False (--no-names)"
-                )
-    if own is dataset.description:
-        return dataset
-    return dataset.with_arrays(arrays, own)
+                raise DatasetError(f"column {column} of '{field}' is in {ours}, but elsewhere in {theirs}. {_NO_NAMES}")
+    return dataset if own is dataset.description else dataset.with_arrays(arrays, own)
 
 
 def _order(own: Sequence[str], wanted: Sequence[str], is_whole: bool = True) -> list[int] | None:

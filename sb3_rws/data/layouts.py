@@ -6,122 +6,155 @@ arrays per episode (robomimic, d3rlpy 2). The flat layout (D4RL, OGBench) has on
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from statistics import median
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.array_names import METADATA, NAMES, Selection, is_worth_a_word, odd_arrays, select
+from sb3_rws.data.array_names import METADATA, NAMES, Selection, holds_pictures, odd_arrays, report_unread, select
 from sb3_rws.data.columns import Description, numbered
 from sb3_rws.data.ends import FLAG_KINDS
 from sb3_rws.data.episodes import FLAGS, Labelled, as_table
 from sb3_rws.data.errors import DatasetError, check_size, listed, naming, warn
-from sb3_rws.data.formats.arrays import NamedArrays, Stored, decode_description, decode_metadata
-from sb3_rws.data.names import EXTRA_PREFIX, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS
+from sb3_rws.data.formats.arrays import NamedArrays, Stored, decode_metadata
+from sb3_rws.data.names import LOGGED_ACTION, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, marker_kind
 from sb3_rws.data.nesting import depth, flattened, length
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers
-from sb3_rws.data.pictures import is_picture
+from sb3_rws.data.parallel import is_interleaved
+from sb3_rws.data.pictures import as_vectors, is_picture
 from sb3_rws.data.rows import Rows
-from sb3_rws.data.store import FINAL_ACTION, EpisodeStore
-from sb3_rws.data.timing import gaps_in, rate_of
+from sb3_rws.data.store import EpisodeStore, Hint, size_of
+from sb3_rws.data.timing import clock_field
 
 
 def episodes_of(found: NamedArrays, options: ReadOptions) -> EpisodeStore:
     """Name what a reader has found, and split it into episodes."""
+    options.refuse("decimal", source="arrays")
     wanted = options.split_among(found.splits)
     if found.groups is None:
-        return dataset_from_arrays(found.arrays, options)
-    groups = found.groups if wanted is None else (group for group in found.groups if group[0] in wanted)
-    return dataset_from_groups(groups, options, found.metadata, found.keep_all, found.description)
+        return _from_arrays(found.arrays, options)
+    if found.keep_all and options.n_envs != 1:  # a list may have a dict for each step of a vector env
+        found.groups = list(found.groups)
+        arrays = {name[1:]: values for name, values in flattened({"": [group for _, group in found.groups]}).items()}
+        states, actions = ([name for name in NAMES[field] if name in arrays][:1] for field in ("observation", "action"))
+        if states and actions and _n_envs([arrays[states[0]]], arrays[actions[0]], options):
+            return _from_arrays(arrays, options)
+    return _from_groups(replace(found, groups=(one for one in found.groups if wanted is None or one[0] in wanted)), options)
 
 
-def dataset_from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> EpisodeStore:
-    """Read either layout."""
-    options.refuse("decimal", source="arrays")
-    selection = _selection(arrays := flattened(arrays), options)
+def _from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> EpisodeStore:
+    if not (arrays := flattened(arrays)):
+        raise DatasetError("the dataset is empty: it holds no arrays")
+    selection = _selection(arrays, options)
     arrays, _ = _read(arrays, selection.names | {METADATA}, options.max_bytes)
-    metadata = decode_metadata(arrays[METADATA]) if METADATA in arrays else {}
-    description = decode_description(arrays[METADATA]) if METADATA in arrays else None
+    found = NamedArrays(hints=Hint(0), **decode_metadata(arrays[METADATA])) if METADATA in arrays else NamedArrays()
+    if METADATA in arrays:  # nothing in our own files is in doubt
+        options = replace(options, n_envs=1, episode_ends=options.episode_ends or list(selection.markers))
     for name in selection.names - selection.markers.keys():
         if not isinstance(arrays[name], list | np.ndarray) or getattr(arrays[name], "ndim", 1) == 0:
             raise DatasetError(f"'{name}' must be an array or a list, not {arrays[name]!r:.40}")
+    report_unread(_unread(arrays, selection), options)
     first, actions = selection.fields["observation"][0], arrays[selection.fields["action"][0]]
-    state_depth = 2 if is_picture(arrays[first]) else depth(arrays[first])
-    if first == "o" or len(actions) == 0 or max(np.ndim(actions[0]), state_depth - 1) >= 2:
+    state_depth = 2 if is_picture(arrays[first]) else min(depth(arrays[name]) for name in selection.fields["observation"])
+    if n_envs := _n_envs([arrays[name] for name in selection.fields["observation"]], actions, options):
+        arrays, options = _envs_in_turn(arrays, selection, len(actions), n_envs), replace(options, n_envs=n_envs)
+    elif first == "o" or len(actions) == 0 or max(np.ndim(actions[0]), state_depth - 1) >= 2:
         names = [name for name in selection.names if length(arrays[name]) is not None]
         _check_equal_lengths({name: arrays[name] for name in [first, *names]}, "episodes")
-        _warn_of_unread(name for name in arrays.keys() - names - selection.skipped if _could_be_data(arrays[name]))
         episodes = ((f"episode {index}", {name: arrays[name][index] for name in names}) for index in range(len(actions)))
-        return dataset_from_groups(episodes, options, metadata, description=description)
-    if len(arrays[first]) == len(actions) + 1 and (options.is_part or options.episode_ends is not None or options.cut):
-        return dataset_from_groups([("the episode", arrays)], options, metadata)
-    _warn_of_unread(name for name in arrays.keys() - selection.names - selection.skipped if _could_be_data(arrays[name]))
+        return _from_groups(replace(found, groups=episodes), options)
+    elif len(arrays[first]) == len(actions) + 1 and (options.is_part or options.episode_ends is not None or options.cut):
+        return _from_groups(replace(found, groups=[("the episode", {one: arrays[one] for one in selection.names})]), options)
     rows = _flat_rows(arrays, selection)
-    rows.metadata, rows.description = metadata | _origins(selection), description or _description(arrays, selection)
-    store = rows.to_episodes(options)
-    store.has_discounts, store.final_actions = "discount" in arrays, None if METADATA in arrays else store.final_actions
-    return store
+    rows.metadata, rows.hints = {**found.metadata, **_origins(selection)}, found.hints
+    rows.description = found.description or _description(arrays, selection)
+    return _by_convention(rows.to_episodes(options), arrays)
 
 
-def dataset_from_groups(
-    groups: Iterable[Labelled],
-    options: ReadOptions,
-    metadata: Mapping[str, Any] | None = None,
-    keep_all: bool = False,
-    description: Description | None = None,
-) -> EpisodeStore:
-    """
-    Read episodes that each have named arrays of their own.
+def _n_envs(parts: list[Any], actions: Any, options: ReadOptions) -> int:
+    """The number of envs if the axes are steps, envs and values, and otherwise 0."""
+    if not (length(actions) and length(actions[0])) or depth(states := parts[0]) not in (3, 5) or options.n_envs == 1:
+        return 0
+    n_envs = len(actions[0])
+    if {*map(length, states), *map(length, actions)} != {n_envs} or not 0 <= len(states) - len(actions) <= 1:
+        return 0
+    if len(states) > len(actions) or options.n_envs:
+        return n_envs
+    rows = [as_vectors(np.reshape(part, (-1, *np.shape(part)[2:]))) for part in parts if depth(part) == depth(states)]
+    return n_envs * is_interleaved(rows[0] if len(rows) == 1 else np.hstack(rows), n_envs, is_an_axis=True)
 
-    :param keep_all: Offer the arrays of unknown names as extra observations.
-    """
-    options.refuse("decimal", source="arrays")
-    if ordering := options.named.keys() & {"episode", "step", "time", "length"}:
+
+def _envs_in_turn(arrays: Mapping[str, Any], selection: Selection, n_steps: int, n_envs: int) -> dict[str, Any]:
+    """The arrays with a row for each step of each env. States that have one step more become next states."""
+    arrays = {name: np.asarray(arrays[name]) for name in selection.names if length(arrays[name])}
+    for field, names in selection.fields.items():
+        if field not in STEP_FIELDS and len(arrays[names[0]]) > n_steps:
+            selection.following[field] = [NEXT_PREFIX + name for name in names]
+            arrays |= {NEXT_PREFIX + name: arrays[name][1:] for name in names}
+    selection.markers = {name: kind for name, kind in selection.markers.items() if name in arrays}
+    arrays = {name: one if one.shape[1:2] == (n_envs,) else np.stack([one] * n_envs, axis=1) for name, one in arrays.items()}
+    return {name: one[:n_steps].reshape(-1, *one.shape[2:]) for name, one in arrays.items()}
+
+
+def _from_groups(found: NamedArrays, options: ReadOptions) -> EpisodeStore:
+    """Read episodes that each have named arrays of their own."""
+    if ordering := options.named.keys() & {"episode", "env", "step", "length"}:
         raise DatasetError(f"columns= cannot give {listed(ordering)} here: the file keeps its episodes apart, each in order")
+    options.refuse(*["n_envs"] * (options.n_envs != 1), source="episodes that the file keeps apart")
+    groups, hints, description = found.groups or (), found.hints, found.description
+    if options.chooses and not (options.is_part or options.cut or "time" in options.named):
+        groups = list(groups)
+        # With a clock, gaps may end episodes, and so renumber them.
+        if not any(marker_kind(name) in ("time", "step") for _, group in groups[:1] for name in group):
+            groups, hints = [groups[index] for index in options.chosen(len(groups))], hints | Hint.CHOSEN
     selections: dict[tuple[str, ...], Selection] = {}
-    unread: set[str] = set()
-    rates: list[float] = []
 
-    def episodes() -> Iterator[Labelled]:
-        nonlocal options, description
+    def episodes(options: ReadOptions) -> Iterator[Labelled]:
+        nonlocal description
         n_bytes, first_names = 0, None
         for label, group in groups:
             with naming(label):
                 if not isinstance(group, Mapping):
                     raise DatasetError(f"expected a dict of arrays, got {type(group).__name__}")
-                if (names := tuple(arrays := flattened(group))) not in selections:
-                    selections[names] = _selection(arrays, options)
-                selection = selections[names]
+                is_new = (names := tuple(arrays := flattened(group))) not in selections
+                selection = selections[names] = _selection(arrays, options) if is_new else selections[names]
                 arrays, n_bytes = _read(arrays, selection.names, options.max_bytes, n_bytes)
                 if first_names is None:
                     first_names, description = selection.fields["observation"], description or _description(arrays, selection)
                     options = options.for_columns(description.names.get("observation"), arrays[first_names[0]])
+                    description = options.with_goal(description)
                 elif len(first_names) > 1 and (own := selection.fields["observation"]) != first_names:
                     raise DatasetError(f"its observation is {listed(own)}, but the first episode's is {listed(first_names)}")
-                others = {name: arrays[name] for name in arrays.keys() - selection.names - selection.skipped}
-                unread.update(name for name, values in others.items() if not keep_all and _could_be_data(values))
-                episode = (others if keep_all else {}) | _episode(arrays, selection, options)
-                rates.extend(_check_clocks(arrays, selection, episode, label, options))
+                others = {name: arrays[name] for name in sorted(arrays.keys() - selection.names - selection.skipped)}
+                if is_new and not found.keep_all:
+                    report_unread(_unread(arrays, selection), options)
+                episode = (others if found.keep_all else {}) | _episode(arrays, selection, options)
             yield label, episode
 
-    store = EpisodeStore.from_labelled(episodes(), trusted=options.episode_ends)
-    _warn_of_unread(unread)
-    store.has_discounts, described = "discount" in next(iter(selections)), options.with_goal(description or Description())
-    metadata = {**(metadata or {}), **_origins(next(iter(selections.values())))}
-    return store.described(metadata=metadata, description=described, fps=described.fps or (median(rates) if rates else None))
+    store = EpisodeStore.from_labelled(episodes(options), found.metadata, options).hinted(hints)
+    names, selection = next(iter(selections.items()))
+    return _by_convention(store, names).described(metadata=store.metadata | _origins(selection), description=description)
+
+
+def _by_convention(dataset: EpisodeStore, names: Collection[str]) -> EpisodeStore:
+    """In DM Env's logs, which have discounts and start with an action of zeros, a row holds what led to its state."""
+    is_dm_env = "discount" in names and not dataset["action"][dataset.starts].any()
+    return dataset.hinted(Hint.LOGS_OUTCOMES) if is_dm_env else dataset
 
 
 def _selection(arrays: Mapping[str, Any], options: ReadOptions) -> Selection:
-    odd = odd_arrays(arrays, options.named)
+    unwanted = set(filter(options.leaves_out, arrays))
+    odd = odd_arrays({name: values for name, values in arrays.items() if name not in unwanted}, options)
     for name in [] if options.columns else [name for name in arrays if name in NAMES["observation"][:4]]:
         check_size(getattr(arrays[name], "bytes_in_memory", 0), options.max_bytes)  # whatever else the file may lack
     for reason in dict.fromkeys(odd.values()):
         if names := [name for name in odd if odd[name] == reason and not name.startswith("next")]:
             warn(f"Left out {listed(names)}: {reason}.")
-    selection = select([name for name in arrays if name not in odd], options.named, _pictures_in(arrays), options.pictures)
-    selection.skipped = odd.keys() | (set() if options.pictures else _pictures_in(arrays) - selection.names)
+    pictures = {name for name, values in arrays.items() if holds_pictures(values)}
+    selection = select([name for name in arrays if name not in odd and name not in unwanted], options, pictures)
+    selection.skipped = odd.keys() | unwanted | (set() if options.pictures else pictures - selection.names)
     return selection
 
 
@@ -136,30 +169,11 @@ def _description(arrays: Mapping[str, Any], selection: Selection) -> Description
     """A column is named after its array, where that is one of a group."""
     names = {}
     for field, own in selection.fields.items():
-        if (len(own) > 1 or "/" in own[0] or own[0] not in NAMES.get(field, own)) and all(
-            length(arrays[name]) for name in own
-        ):
-            keys = [re.sub(r"^(o|obs|observations?|actions?)/", "", name) for name in own]
-            names[field] = (
-                numbered([key for key, name in zip(keys, own, strict=True) for _ in range(np.size(arrays[name][0]))])
-                if depth(arrays[own[0]]) <= 2
-                else []
-            )
+        is_named = len(own) > 1 or own[0] not in NAMES.get(field, own) or "/" in own[0]
+        if is_named and all(length(arrays[name]) and depth(arrays[name]) <= 2 + (len(own) > 1) for name in own):
+            keys = {name: re.sub(r"^(o|obs|observations?|actions?)/", "", name) for name in own}
+            names[field] = numbered([key for name, key in keys.items() for _ in range(np.size(arrays[name][0]))])
     return Description(names)
-
-
-def _check_clocks(
-    arrays: Mapping[str, Any], selection: Selection, episode: dict[str, Any], label: str, options: ReadOptions
-) -> list[float]:
-    """Flag the gaps in an episode's time as ends. Returns its frame rate, if it tells one."""
-    for name in [name for name, kind in selection.markers.items() if kind == "time"]:
-        times = np.ravel(arrays[name])
-        if times.dtype.kind in "iuf" and len(times) > 1 and 0 <= len(episode["observation"]) - len(times) <= 1:
-            is_end = np.arange(len(times)) == len(times) - 1
-            is_gap = gaps_in(times, is_end, name, f"{label}, step {{}}".format, options.episode_ends is None)
-            episode[FLAGS] |= {f"a gap in {name}": ("done", is_gap)} if is_gap.any() else {}
-            return [rate] if (rate := rate_of(times, is_end | is_gap, name)) else []
-    return []
 
 
 def with_achieved_goal(episode: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
@@ -168,51 +182,31 @@ def with_achieved_goal(episode: dict[str, Any], options: ReadOptions) -> dict[st
         return episode
     episode = {key: values for key, values in episode.items() if key != "next_achieved_goal"}
     prefixes = [prefix for prefix in ("", NEXT_PREFIX) if f"{prefix}observation" in episode]
-    return episode | {
-        f"{p}achieved_goal": options.goals_in(as_table(episode[f"{p}observation"], "observation")) for p in prefixes
-    }
+    observations = {prefix: as_table(episode[f"{prefix}observation"], "observation") for prefix in prefixes}
+    return episode | {f"{prefix}achieved_goal": options.goals_in(rows) for prefix, rows in observations.items()}
 
 
 def with_options(dataset: EpisodeStore, options: ReadOptions, source: str) -> EpisodeStore:
     """Episodes whose fields and ends are settled already, with the one option that can still apply."""
-    options.refuse("columns", "decimal", "episode_ends", source=source)
+    options.refuse("columns", "decimal", "episode_ends", "origin", "n_envs", source=source)
     if options.goal_columns is None:
         return dataset
     options = options.for_columns(dataset.names.get("observation"), dataset["observation"])
     goals = options.goals_in(dataset["observation"])
     if "desired_goal" in dataset and goals.shape[1:] != dataset["desired_goal"].shape[1:]:
         raise DatasetError(
-            f"goal_columns picks {goals.shape[1]} values, but 'desired_goal' has {dataset['desired_goal'].shape[1]}"
+            f"goal_columns picks {goals.shape[1]} values, but 'desired_goal' has {size_of(dataset['desired_goal'])}"
         )
     return dataset.with_arrays({**dataset.arrays, "achieved_goal": goals}, options.with_goal(dataset.description))
 
 
-def _pictures_in(arrays: Mapping[str, Any]) -> set[str]:
-    def holds_pictures(values: Any) -> bool:
-        return getattr(values, "dtype", None) == np.uint8 and values.ndim >= 4
-
-    return {name for name, values in arrays.items() if holds_pictures(values)}
-
-
-def _could_be_data(values: Any) -> bool:
-    if isinstance(values, Stored):
-        return values.ndim > 0 and values.dtype.kind in "biufO"
-    return bool(length(values)) and not isinstance(values[0], str | bytes)
-
-
-def _warn_of_unread(names: Iterable[str]) -> None:
-    unread = sorted(filter(is_worth_a_word, names))
-    if actions := [name for name in unread if re.search(r"(^|[_/.])actions?($|[_/.])", name)]:
-        warn(
-            f"Left out {listed(actions)}, which may restate the action, or be a further part of it. If so, list "
-            f"all its parts: "
-            f"columns={{'action': [..., '{actions[0]}']}} (--columns action=...,{actions[0]})."
-        )
-    if unread := [name for name in unread if name not in actions]:
-        warn(
-            f"Left out {listed(unread)}. To keep one as an extra observation, pass "
-            f"columns={{'{EXTRA_PREFIX}<key>': '{unread[0]}'}} (--columns {EXTRA_PREFIX}<key>={unread[0]})."
-        )
+def _unread(arrays: Mapping[str, Any], selection: Selection) -> Iterator[str]:
+    """The arrays that hold numbers, and that no field takes."""
+    for name in sorted(arrays.keys() - selection.names - selection.skipped):
+        if length(one := arrays[name]) and (
+            one.dtype.kind in "biufO" if isinstance(one, Stored) else not isinstance(one[0], str | bytes)
+        ):
+            yield name
 
 
 def _origins(selection: Selection) -> dict[str, Any]:
@@ -221,22 +215,27 @@ def _origins(selection: Selection) -> dict[str, Any]:
     return {"joined": joined} if joined else {}
 
 
-def _joined(arrays: Mapping[str, Any], names: list[str]) -> Any:
-    if len(names) == 1:
-        return arrays[names[0]]
-    tables = {name: as_table(arrays[name], name) for name in names}
-    _check_equal_lengths(tables, "rows")
-    if pictures := [name for name, table in tables.items() if is_picture(table)]:
+def _joined(arrays: Mapping[str, Any], names: list[str], field: str) -> np.ndarray:
+    def table(name: str) -> np.ndarray:
+        values, may_be_matrix = arrays[name], len(names) > 1 or field not in STATE_FIELDS + STEP_FIELDS
+        is_matrix = may_be_matrix and getattr(values, "ndim", 0) > 2 and not is_picture(values) and len(values)
+        return as_table(values.reshape(len(values), -1) if is_matrix else values, name)
+
+    _check_equal_lengths(tables := {name: table(name) for name in names}, "rows")
+    if len(names) > 1 and (pictures := [name for name, table in tables.items() if is_picture(table)]):
         raise DatasetError(f"{listed(pictures)} cannot be joined with other arrays; give a picture a field of its own")
-    return np.hstack(list(tables.values()))
+    return np.hstack(list(tables.values())) if len(names) > 1 else tables[names[0]]
 
 
 def _episode(arrays: Mapping[str, Any], selection: Selection, options: ReadOptions) -> dict[str, Any]:
-    episode = {field: _joined(arrays, names) for field, names in selection.fields.items()}
-    episode |= {NEXT_PREFIX + field: _joined(arrays, names) for field, names in selection.following.items()}
+    sources = selection.fields | {NEXT_PREFIX + field: names for field, names in selection.following.items()}
+    episode = {key: _joined(arrays, names, key) if names[1:] else arrays[names[0]] for key, names in sources.items()}
+    if not selection.following and length(episode["action"]) == length(episode["observation"]):
+        episode[LOGGED_ACTION] = episode["action"]
+    for name, kind in sorted(selection.markers.items(), key=lambda marker: marker[1]):
+        if kind in ("step", "time") and (clock := np.ravel(arrays[name])).dtype.kind in ("iuf" if kind == "time" else "iu"):
+            episode |= clock_field(clock, name) if len(clock) > 1 else {}
     flags = {name: (kind, arrays[name]) for name, kind in selection.markers.items() if kind in FLAG_KINDS}
-    if not selection.following and 1 < (length(episode["action"]) or 0) == length(episode["observation"]):
-        episode[FINAL_ACTION] = episode["action"][-1]
     return with_achieved_goal(episode, options) | {FLAGS: flags}
 
 
@@ -248,24 +247,16 @@ def _check_equal_lengths(arrays: Mapping[str, Any], unit: str) -> None:
 
 
 def _flat_rows(arrays: Mapping[str, Any], selection: Selection) -> Rows:
-    def table(field: str, names: list[str]) -> np.ndarray:
-        values = _joined(arrays, names)
-        is_matrix = field not in STATE_FIELDS + STEP_FIELDS and getattr(values, "ndim", 0) == 3
-        return as_table(values.reshape(len(values), -1) if is_matrix else values, names[0])
-
-    fields = {field: table(field, names) for field, names in selection.fields.items()}
-    following = {field: table(field, names) for field, names in selection.following.items()}
+    fields = {field: _joined(arrays, names, field) for field, names in selection.fields.items()}
+    following = {field: _joined(arrays, names, field) for field, names in selection.following.items()}
     n_rows = len(fields["observation"])
     markers: Markers = {}
     for name, kind in selection.markers.items():
         kind, values = _marker(name, kind, np.ravel(arrays[name]), n_rows)
         if len(values) == n_rows or kind in FLAG_KINDS or 2 * len(values) > max(n_rows, 2):  # fewer describe whole episodes
             markers.setdefault(kind, {})[name] = values
-    _check_equal_lengths(
-        {name: arrays[name] for names in (*selection.fields.values(), *selection.following.values()) for name in names}
-        | {name: values for named in markers.values() for name, values in named.items()},
-        "rows",
-    )
+    vectors = {name: arrays[name] for name in sorted(selection.names - selection.markers.keys())}
+    _check_equal_lengths(vectors | {name: values for named in markers.values() for name, values in named.items()}, "rows")
     for field, values in following.items():
         if values.shape != fields[field].shape:
             raise DatasetError(f"'{selection.following[field][0]}' has shape {values.shape}, not {fields[field].shape}")
@@ -284,5 +275,6 @@ def _marker(name: str, kind: str, values: np.ndarray, n_rows: int) -> tuple[str,
     elif kind == "done" and is_list_of_rows and values[-1] in (n_rows, n_rows - 1):
         stops = values + (n_rows - values[-1])
     else:
+        values = values.astype("datetime64[ns]").astype(np.int64) if values.dtype.kind == "M" else values
         return kind, values.astype(str) if values.dtype.kind == "S" else values
     return "episode", np.searchsorted(stops, np.arange(n_rows), side="right")

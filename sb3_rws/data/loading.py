@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -111,6 +111,5 @@ def local_paths(name: str) -> list[Path]:
 
 def _settled(dataset: GoalDataset, options: ReadOptions, source: str) -> GoalDataset:
     options.split_among({})
-    is_as_it_is = options.names and options.fps is None
-    chosen = cast(GoalDataset, with_options(dataset, options, source))
-    return chosen if is_as_it_is and not options.of_episodes else as_chosen(chosen, options)
+    is_as_it_is = all(getattr(options, one.name) is one.default for one in fields(options))
+    return dataset if is_as_it_is else as_chosen(cast(GoalDataset, with_options(dataset, options, source)), options)

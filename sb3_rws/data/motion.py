@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from sb3_rws.acting.angles import periods_of, wrapped
 from sb3_rws.data.columns import are_numbers, label
@@ -25,6 +26,16 @@ def some_transitions(dataset: EpisodeStore, n_rows: int = N_ROWS) -> tuple[np.nd
     return transitions, transitions + dataset.episodes_of("action", transitions)
 
 
+def changes(now: np.ndarray, then: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """Return ``then - now``. Angles go the short way round, and a unit quaternion that changes its sign has not moved."""
+    moves = then - now
+    if now.shape[1] >= 4 and len(rows := np.flatnonzero((now * then).min(axis=1) < -0.2)):
+        dots, norms = (sliding_window_view(now[rows] * other[rows], 4, axis=1).sum(axis=2) for other in (then, now))
+        for row, first in np.argwhere((dots < -0.9) & (np.abs(norms - 1) < 0.01)):
+            moves[rows[row], first : first + 4] = -then[rows[row], first : first + 4] - now[rows[row], first : first + 4]
+    return wrapped(moves, periods)
+
+
 def angles_in(dataset: EpisodeStore, field: str) -> dict[int, float]:
     """Return the period of each column that moves smoothly but for jumps of a whole turn, in radians or degrees."""
     if is_picture(values := dataset[field]):
@@ -33,12 +44,10 @@ def angles_in(dataset: EpisodeStore, field: str) -> dict[int, float]:
     steps, spans = values[states + 1] - values[states], np.ptp(values[np.append(states, states + 1)], axis=0)
     for period in PERIODS:
         for column in np.flatnonzero((spans > 0.75 * period) & (spans < 1.001 * period)):
-            is_jump, turns = (
-                np.abs(steps[:, column]) > period / 2,
-                np.abs(wrapped(steps[:, [column]], np.array([period])))[:, 0],
-            )
-            usual = turns[~is_jump].max(initial=0)
-            if is_jump.any() and np.quantile(turns, 0.95) < period / 8 and np.median(turns[is_jump]) <= min(usual, period / 8):
+            is_jump = np.abs(steps[:, column]) > period / 2
+            turns = np.abs(wrapped(steps[:, [column]], np.array([period])))[:, 0]
+            usual = min(1.01 * turns[~is_jump].max(initial=0), period / 8)
+            if is_jump.any() and np.quantile(turns, 0.95) < period / 8 and np.median(turns[is_jump]) <= usual:
                 angles[int(column)] = period
     return angles
 
@@ -74,11 +83,8 @@ def position_targets_in(
     transitions, states = some_transitions(dataset, N_ROWS // 5)
     now, then = (dataset[field][rows].astype(float) for rows in (states, states + 1))
     periods = periods_of(angles, now.shape[1])
-    moves, names, found = (
-        wrapped(then - now, periods),
-        dataset.names.get(field, [""] * now.shape[1]),
-        list[int | None](),
-    )
+    moves, found = wrapped(then - now, periods), list[int | None]()
+    names = dataset.names.get(field, [""] * now.shape[1])
     is_echo = np.array([bool(re.search(r"action|command|target|goal", name.lower())) for name in names])
     action_names = dataset.names.get("action", [""] * dataset["action"].shape[1])
     for action, action_name in zip(dataset["action"][transitions].T, action_names, strict=True):
@@ -103,9 +109,7 @@ def roughness(dataset: EpisodeStore, periods: np.ndarray | None = None) -> np.nd
     scale = 1 / dataset["action"][:N_ROWS].std(axis=0).clip(min=1e-30)
     for index in np.unique(np.linspace(0, dataset.n_episodes - 1, 500).astype(int)):
         actions = dataset["action"][dataset.starts[index] :][: min(dataset.lengths[index], 1000)]
-        changes = [actions[gap:] - actions[:-gap] for gap in (1, 8)]
-        one, eight = (
-            np.abs(scale * (rows if periods is None else wrapped(rows, periods))).sum() / max(len(rows), 1) for rows in changes
-        )
+        moves = (wrapped(actions[gap:] - actions[:-gap], np.zeros(1) if periods is None else periods) for gap in (1, 8))
+        one, eight = (np.abs(scale * rows).sum() / max(len(rows), 1) for rows in moves)
         values.append(one / eight if eight > 0 else 1.0)
     return np.array(values)

@@ -7,6 +7,9 @@ STATE_FIELDS = ("observation", "achieved_goal")
 STEP_FIELDS = ("action", "desired_goal")
 EXTRA_PREFIX = "extra/"
 NEXT_PREFIX = "next_"
+#: Fields that a dataset has only while it is read: each state's time, in seconds or else in an unknown unit, and the
+#: action that was logged in its row.
+TIME, TICKS, LOGGED_ACTION = READING_FIELDS = "sb3_rws_time", "sb3_rws_ticks", "sb3_rws_action"
 
 VECTORS = {
     "observation": "observations?|obs|states?|o",
@@ -20,6 +23,7 @@ _EPISODE = "(?:episode|ep|trajectory|traj|rollout|demo)"
 #: What tells episodes apart, or orders the rows of one.
 MARKERS = {
     "episode": f"{_EPISODE}s?(?:_?(?:ids?|index|indices|idx|number|num|no))?",
+    "env": "(?:env|worker)(?:_?(?:ids?|index|idx|number|num|rank))?",
     "step": f"(?:{_EPISODE}_)?(?:steps?|frame)(?:_?(?:ids?|index|idx|number|num|no))?|time_?steps?|t",
     "time": "time(?:_?stamps?)?(?:_(?:s|sec|seconds|ms|us|ns|utc))?|stamp|date_?time",
     "done": (

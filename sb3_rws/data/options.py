@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from fnmatch import fnmatchcase
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +14,30 @@ from sb3_rws.data.columns import Description, columns_matching
 from sb3_rws.data.errors import DEFAULT_MAX_BYTES, DatasetError, MissingGoalError, UnusedOptionError, listed
 from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, VECTORS
 from sb3_rws.data.pictures import is_picture
+from sb3_rws.files import PathLike
+
+_COUNT = "a whole number above 0", lambda value: isinstance(value, Integral) and int(value) > 0
+_RATE = "a number above 0", lambda value: isinstance(value, Real) and 0 < float(value) < np.inf
+#: For some options, what a value other than None must be, and its test.
+_VALID: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    **{"fps": _RATE, "resample": _RATE, "picture_size": _COUNT, "n_envs": _COUNT},
+    "cut": ("a number of steps or 'jumps'", lambda value: value == "jumps" or _COUNT[1](value)),
+    "actions": ("'next_state' or 'as_logged'", lambda value: value in ("next_state", "as_logged")),
+    "origin": ("a list of numbers", lambda value: type(value) in (list, tuple) and all(isinstance(x, Real) for x in value)),
+    "episodes": ("a list of numbers or the name of a split", lambda value: not isinstance(value, Real)),
+    "decimal": ("'.' or ','", lambda value: value in (".", ",")),
+    "max_bytes": ("a number", lambda value: isinstance(value, Real)),
+    "allow_pickle": ("True or False", lambda value: isinstance(value, Integral)),  # the text "False" would allow it
+    "columns": ("a dict such as {'observation': ['x', 'y']}", lambda value: isinstance(value, Mapping)),
+}
+
+
+def episode_numbers(episodes: Any, n_episodes: int) -> list[int]:
+    """Return the numbers that a slice, a mask or a list of numbers stands for."""
+    try:
+        return np.arange(n_episodes)[episodes if isinstance(episodes, slice) else list(episodes)].tolist()
+    except (IndexError, TypeError):
+        raise DatasetError(f"the episodes are numbered 0 to {n_episodes - 1}, which {episodes!r:.80} does not fit") from None
 
 
 @dataclass(frozen=True)
@@ -23,7 +48,7 @@ class ReadOptions:
     :param goal_columns: The columns of the observation that are the achieved goal: numbers from 0, names or globs.
     :param columns: The columns or arrays of each field, where their names do not follow the rule. The fields are
         ``observation``, ``achieved_goal``, ``desired_goal``, ``action``, ``next_observation``, ``next_achieved_goal``,
-        ``extra/<key>``, ``episode``, ``step``, ``time`` and ``done``. A table's columns can also be given by number.
+        ``extra/<key>``, ``episode``, ``env``, ``step``, ``time`` and ``done``. A table's columns can also be given by number.
     :param decimal: For numbers stored as text, ``"."`` or ``","``, where the file leaves it open.
     :param allow_pickle: Read a pickle that holds objects other than arrays and replay buffers. This runs any code in it.
     :param max_bytes: Refuse a source that declares more data than this.
@@ -31,8 +56,15 @@ class ReadOptions:
     :param pictures: With False, pictures and videos that lie beside the observation are not read.
     :param names: With False, the columns' names and units are dropped, so that datasets are joined by position.
     :param fps: The steps per second, where the source has none or a wrong one.
+    :param resample: Bring the log to this many steps per second.
+    :param actions: ``"next_state"`` makes each action the next state, for a log that is hand-guided or has no actions.
+        ``"as_logged"`` turns off the check that the actions explain the motion.
     :param dummy_first_action: Whether each row's action is the one that led to its state. By default the data tells.
-    :param cut: Cut episodes after every so many steps, or with ``"jumps"`` where the state jumps as in a reset.
+    :param n_envs: How many envs take turns in the rows, or 1 if the log is no vector env's. By default the data tells.
+    :param origin: Large coordinates, such as a map's. Each is subtracted from the columns that lie near it.
+    :param leave_out: Names or globs of columns, arrays and cameras that are not read.
+    :param msg_files: For a ROS bag that lacks the definitions of its types, their ``.msg`` files or a folder of them.
+    :param cut: Cut episodes after every so many steps, or with ``"jumps"`` at every jump of the state.
     :param episodes: The numbers of the episodes to keep, from 0, or the name of a split that the source has.
     :param drop_episodes: The numbers of the episodes to leave out.
     :param trim_idle: Leave out the steps at an episode's start and end in which nothing moves.
@@ -60,31 +92,21 @@ class ReadOptions:
     trim_idle: bool = False
     picture_size: int | None = None
     goal_camera: str | None = None
+    resample: float | None = None
     actions: str | None = None
+    n_envs: int | None = None
+    origin: Sequence[float] | None = None
+    leave_out: str | Sequence[str] | None = None
+    msg_files: PathLike | Sequence[PathLike] | None = None
     #: Downloads these files and folders, if the source is on the Hub.
     fetch: Callable[[Iterable[Path]], None] = lambda _: None
 
     def __post_init__(self) -> None:
-        if self.cut not in (None, "jumps") and not (isinstance(self.cut, Integral) and int(self.cut) > 0):
-            raise DatasetError(f"cut must be a number of steps or 'jumps', not {self.cut!r}")
-        if self.fps is not None and not (isinstance(self.fps, Real) and 0 < self.fps < np.inf):
-            raise DatasetError(f"fps must be a number above 0, not {self.fps!r}")
-        if self.picture_size is not None and not (isinstance(self.picture_size, Integral) and int(self.picture_size) > 0):
-            raise DatasetError(f"picture_size must be a number of pixels, not {self.picture_size!r}")
+        for name, (kind, is_valid) in _VALID.items():
+            if (value := getattr(self, name)) is not None and not is_valid(value):
+                raise DatasetError(f"{name} must be {kind}, not {value!r}")
         if self.goal_camera is not None and self.goal_columns is not None:
-            raise DatasetError(
-                "goal_camera and goal_columns each name the achieved goal. For both, see goal_cameras= of OfflineEnv"
-            )
-        if isinstance(self.episodes, Real):
-            raise DatasetError(f"episodes must be a list of numbers or the name of a split, not {self.episodes!r}")
-        if self.decimal not in (None, ".", ","):
-            raise DatasetError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if not isinstance(self.max_bytes, Real):
-            raise DatasetError(f"max_bytes must be a number, not {self.max_bytes!r}")
-        if not isinstance(self.allow_pickle, Integral):  # the text "False" would allow it
-            raise DatasetError(f"allow_pickle must be True or False, not {self.allow_pickle!r}")
-        if not isinstance(self.columns, Mapping | None):
-            raise DatasetError(f"columns= must be a dict such as {{'observation': ['x', 'y']}}, not {self.columns!r}")
+            raise DatasetError("goal_camera and goal_columns each name the goal. For both, see goal_cameras= of OfflineEnv")
         known = [*VECTORS, *MARKERS]
         if unknown := [field for field in self.named if field not in known and not field.startswith(EXTRA_PREFIX)]:
             raise DatasetError(f"columns= has unknown fields {unknown}; the fields are {known} and '{EXTRA_PREFIX}<key>'")
@@ -105,10 +127,21 @@ class ReadOptions:
         return {str(field): [names] if isinstance(names, str | Integral) else list(names) for field, names in given.items()}
 
     @property
-    def of_episodes(self) -> bool:
-        """Whether any option changes or chooses whole episodes."""
-        chosen = self.dummy_first_action, self.cut, self.episodes, self.drop_episodes
-        return self.trim_idle or any(option is not None for option in chosen)
+    def chooses(self) -> bool:
+        """Whether episodes are kept or left out by their numbers."""
+        return self.drop_episodes is not None or not isinstance(self.episodes, str | None)
+
+    def chosen(self, n_episodes: int) -> list[int]:
+        """Return the numbers of the episodes to keep, in the user's order."""
+        kept = episode_numbers(slice(None) if isinstance(self.episodes, str | None) else self.episodes, n_episodes)
+        dropped = set(episode_numbers([] if self.drop_episodes is None else self.drop_episodes, n_episodes))
+        return [number for number in kept if number not in dropped]
+
+    def leaves_out(self, name: str, is_camera: bool = False) -> bool:
+        """Return whether the user does not want this column, array or camera. Its group need not be named."""
+        patterns = [self.leave_out] if isinstance(self.leave_out, str) else self.leave_out or ()
+        is_named = any(name == one or fnmatchcase(f"/{name}", f"*[/.]{one}") for one in patterns)
+        return is_named or (is_camera and not self.pictures)
 
     def refuse(self, *options: str, source: str) -> None:
         """Raise if any of ``options`` was given, since ``source`` would ignore it."""
@@ -121,9 +154,8 @@ class ReadOptions:
     def split_among(self, splits: Mapping[str, Any]) -> Any:
         """Return the split that ``episodes`` names, or None if it names none."""
         if isinstance(self.episodes, str) and self.episodes not in splits:
-            raise DatasetError(
-                f"it has no split '{self.episodes}'. " + (f"Its splits are {listed(splits)}" if splits else "It has no splits")
-            )
+            others = f"Its splits are {listed(splits)}" if splits else "It has no splits"
+            raise DatasetError(f"it has no split '{self.episodes}'. {others}")
         return splits[self.episodes] if isinstance(self.episodes, str) else None
 
     def for_columns(self, names: Sequence[str] | None, observations: Any) -> Self:
@@ -149,17 +181,11 @@ class ReadOptions:
         if self.goal_camera is not None:
             return observations  # until the camera's pictures take their place
         if self.goal_columns is None:
-            raise MissingGoalError(
-                "'achieved_goal' ('ag') is missing. If the goal is part of the observation, "
-                "name its columns: goal_columns=[0, 1] (--goal-columns 0 1)"
-            )
-        observations = np.asarray(observations)
-        observations = observations[:, None] if observations.ndim == 1 else observations
+            remedy = "If the goal is part of the observation, name its columns: goal_columns=[0, 1] (--goal-columns 0 1)"
+            raise MissingGoalError(f"'achieved_goal' ('ag') is missing. {remedy}")
         try:
             columns: Any = self.goal_columns
             return observations[:, columns if isinstance(columns, slice) else list(columns)]
         except (IndexError, TypeError):
-            raise DatasetError(
-                f"goal_columns={self.goal_columns} does not fit an 'observation' of shape {observations.shape}: "
-                "it is a list of names, or of column numbers counted from 0"
-            ) from None
+            wanted = f"names, or numbers from 0 to {observations.shape[1] - 1}"
+            raise DatasetError(f"goal_columns={self.goal_columns} does not fit the 'observation': it takes {wanted}") from None

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from sb3_rws.data.errors import DatasetError, warn
 from sb3_rws.data.names import plain
+from sb3_rws.data.timing import JITTER
 
 #: By kind (a key of ``names.MARKERS``) and then by name, one value per row.
 Markers = dict[str, dict[str, np.ndarray]]
@@ -18,36 +19,45 @@ Place = Callable[[int], str]
 _DOUBTFUL_STEP = re.compile(r"time_?steps?|t|frame|steps")
 
 
-class Arrangement(NamedTuple):
-    order: np.ndarray
-    #: In that order, the last rows of episodes by each id and each clock that restarts.
-    borders: dict[str, np.ndarray]
-    has_clock: bool
+def arrange(markers: Markers, place: Place, n_rows: int) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray | None]:
+    """
+    Return the order that groups the rows by episode, as these first appear, and sorts each by its best clock.
 
-
-def arrange(markers: Markers, place: Place, n_rows: int) -> Arrangement:
-    """Group the rows by episode, in the order in which episodes first appear, and sort each by its best clock."""
+    With it come the last rows of episodes by each id and clock, and if there is a clock, the rows after which it skips.
+    """
     ids = {name: _numbered(name, values, place) for name, values in markers.get("episode", {}).items()}
     episodes = reduce(lambda outer, inner: _by_first_appearance(outer * n_rows + inner), ids.values()) if ids else None
     clocks = _clocks(markers, episodes, place)
     name, clock = next(iter(clocks.items()), ("", None))
     order, borders = np.arange(n_rows), {}
     if episodes is not None:
+        episodes = _with_sittings_apart(episodes, clock)
         order = np.argsort(episodes, kind="stable") if clock is None else np.lexsort((clock, episodes))
         borders = {name: _changes(numbers[order]) for name, numbers in ids.items()}
-        if clock is None and len(returns := np.flatnonzero(np.diff(episodes) < 0)):
-            warn(
-                f"An episode's id comes back at {place(returns[0] + 1)}, after other episodes. "
-                "With no step or time to go by, its rows are joined in the file's order."
-            )
+        borders[next(iter(ids))] |= _changes(episodes[order]) & ~np.any(list(borders.values()), axis=0)
     elif clock is not None and (name in markers.get("step", {}) or _only_restarts(clock, markers)):
         borders = _restarts(clocks, markers)
     elif clock is not None:
         order = np.argsort(clock, kind="stable")
         warn(f"The rows are not in the order of '{name}', and have been sorted by it.")
-    if clock is not None:
-        _check_steps(name, clock, order, np.any([np.zeros(n_rows, dtype=bool), *borders.values()], axis=0), markers, place)
-    return Arrangement(order, borders, clock is not None)
+    is_last = np.any([np.zeros(n_rows, dtype=bool), *borders.values()], axis=0)
+    return order, borders, None if clock is None else _missing_steps(name, clock, order, is_last, markers, place)
+
+
+def _with_sittings_apart(episodes: np.ndarray, clock: np.ndarray | None) -> np.ndarray:
+    """An id that comes back starts a new episode, unless its clock goes on, or the ids take turns as those of envs do."""
+    is_last = _changes(episodes)
+    lasts, is_in_order = np.flatnonzero(is_last), clock is None or ((np.diff(clock) >= 0) | is_last[:-1]).all()
+    if len(lasts) == episodes.max() + 1 or np.median(lengths := np.diff(lasts, prepend=-1)) < 3 or not is_in_order:
+        return episodes
+    earlier: dict[int, tuple[int, float, float]] = {}
+    numbers: list[int] = []
+    for last, length in zip(lasts, lengths, strict=True):
+        start, stop = (0, 0) if clock is None else clock[[last - length + 1, last]]
+        number, low, high = earlier.get(episodes[last], (0, -np.inf, np.inf))
+        numbers.append(len(numbers) if start <= high and low <= stop else number)
+        earlier[episodes[last]] = numbers[-1], start, stop
+    return np.repeat(numbers, lengths)
 
 
 def _restarts(clocks: dict[str, np.ndarray], markers: Markers) -> dict[str, np.ndarray]:
@@ -126,20 +136,20 @@ def _only_restarts(times: np.ndarray, markers: Markers) -> bool:
     return bool(is_explained[gaps < 0].all())
 
 
-def _check_steps(name: str, clock: np.ndarray, order: np.ndarray, is_last: np.ndarray, markers: Markers, place: Place) -> None:
+def _missing_steps(name: str, clock: np.ndarray, order: np.ndarray, is_last: Any, markers: Markers, place: Place) -> Any:
+    """The rows after which a counter skips. One that repeats itself is refused."""
     clock, is_inside = clock[order], ~is_last[:-1]
     for flags in [] if markers.get("episode") else markers.get("done", {}).values():
         is_inside &= flags[order][:-1] != 1
     gaps = np.diff(clock)
-    if name not in markers.get("step", {}):  # a coarse clock repeats itself, which matters only if it has to sort the rows
-        is_broken = (gaps == 0) & (np.diff(order)[is_inside] < 0).any()
-    elif (clock == np.round(clock)).all() and (gaps == 1).any():
-        is_broken = gaps != 1
-    else:
-        is_broken = gaps <= 0
+    # A coarse clock repeats itself, which matters only if it has to sort the rows.
+    is_broken = gaps <= 0 if name in markers.get("step", {}) else (gaps == 0) & (np.diff(order)[is_inside] < 0).any()
     for row in np.flatnonzero(is_inside & is_broken)[:1]:
         ids = [f", in episode {str(ids[order[row]])!r}" for ids in markers.get("episode", {}).values()]
-        raise DatasetError(
-            f"{place(order[row + 1])}{''.join(ids[:1])}: '{name}' goes from {clock[row]:.15g} to {clock[row + 1]:.15g}; "
-            "a row is missing or repeated"
-        )
+        step = f"'{name}' goes from {clock[row]:.15g} to {clock[row + 1]:.15g}"
+        raise DatasetError(f"{place(order[row + 1])}{''.join(ids[:1])}: {step}; a row is repeated")
+    if name not in markers.get("step", {}) or (clock != np.round(clock)).any() or not is_inside.any():
+        return np.zeros_like(is_last)
+    if len(rows := np.flatnonzero(is_inside & (gaps > (1 + JITTER) * np.quantile(gaps[is_inside], 0.25, method="lower")))):
+        warn(f"'{name}' skips {len(rows)} time(s), first after {place(order[rows[0]])}. An episode ends at each gap.")
+    return np.isin(np.arange(len(is_last)), rows)

@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from sb3_rws.data.choosing import as_described
-from sb3_rws.data.episodes import Labelled
 from sb3_rws.data.errors import check_size, diagnosed, listed, naming, warn
 from sb3_rws.data.formats.arrays import NamedArrays
-from sb3_rws.data.joining import in_agreement
+from sb3_rws.data.joining import joined
 from sb3_rws.data.layouts import episodes_of, with_options
 from sb3_rws.data.mapped import map_of
+from sb3_rws.data.names import TIME
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import Spool, is_picture
 from sb3_rws.data.rows import Rows
-from sb3_rws.data.store import FINAL_ACTION, EpisodeStore
+from sb3_rws.data.store import EpisodeStore
+from sb3_rws.data.timing import with_clock
 
 #: What a reader returns.
 Content = NamedArrays | Rows | EpisodeStore
@@ -37,9 +38,8 @@ def join_parts(readers: Mapping[str, Callable[[ReadOptions], EpisodeStore]], opt
             store = as_described(read(options), options)
         holds_pictures = any(is_picture(array) and map_of(array) is None for array in store.arrays.values())
         stores[label] = store if len(stores) < MAX_OPEN_FILES and not holds_pictures else _out_of_its_file(store, spool)
-        check_size(
-            n_bytes := n_bytes + sum(array.nbytes for array in store.arrays.values() if array.ndim == 2), options.max_bytes
-        )
+        n_bytes += sum(array.nbytes for array in store.settled().arrays.values() if array.ndim == 2)
+        check_size(n_bytes, options.max_bytes)
     for remark, label in list(remarks.items())[:MAX_WARNINGS]:
         warn(f"{label}: {remark}")
     if len(remarks) > MAX_WARNINGS:
@@ -47,20 +47,13 @@ def join_parts(readers: Mapping[str, Callable[[ReadOptions], EpisodeStore]], opt
         warn(f"There are {len(remarks) - MAX_WARNINGS} more warnings, from {listed(others)}.")
     if len(stores) == 1:
         return next(iter(stores.values()))
-    parts, description = in_agreement(stores)
-
-    def episodes() -> Iterator[Labelled]:
-        for label, store in zip(stores, parts, strict=True):
-            for index, episode in enumerate(store.episodes()):
-                final = {} if store.final_actions is None else {FINAL_ACTION: store.final_actions[index]}
-                yield f"{label}, {store.label(index)}", episode | final
-
-    records = [store.metadata for store in parts]
-    whole = EpisodeStore.from_labelled(
-        episodes(), records[0] if records.count(records[0]) == len(records) else {"parts": records}
-    )
-    whole.has_discounts, whole.is_unmarked = all(one.has_discounts for one in parts), any(one.is_unmarked for one in parts)
-    return whole.described(description=description)
+    if options.resample or any(TIME in store for store in stores.values()):
+        stores = {label: with_clock(store) for label, store in stores.items()}
+    if options.resample and not options.fps:
+        stores = {label: store.described(fps=None) for label, store in stores.items()}
+    records = [store.metadata for store in stores.values()]
+    metadata = records[0] if records.count(records[0]) == len(records) else {"parts": records}
+    return joined(stores, (range(store.n_episodes) for store in stores.values()), metadata, options)
 
 
 def episodes_in(content: Content, options: ReadOptions) -> EpisodeStore:
@@ -68,19 +61,15 @@ def episodes_in(content: Content, options: ReadOptions) -> EpisodeStore:
     if isinstance(content, NamedArrays):
         return episodes_of(content, options)
     options.split_among({})
-    return (
-        content.to_episodes(options)
-        if isinstance(content, Rows)
-        else with_options(content, options, "an .rws file or a saved buffer")
-    )
+    if isinstance(content, Rows):
+        return content.to_episodes(options)
+    return with_options(content, options, "an .rws file or a saved buffer")
 
 
 def _out_of_its_file(store: EpisodeStore, spool: Spool) -> EpisodeStore:
     """An array that is mapped from a file keeps that file open, and a process may have only so many."""
     arrays = spool.kept({field: array if array.ndim > 2 else np.array(array) for field, array in store.arrays.items()}, True)
-    copy = store.with_arrays(arrays, store.description)
-    copy.final_actions = store.final_actions
-    return copy
+    return store.with_arrays(arrays)
 
 
 @contextmanager

@@ -4,21 +4,23 @@ import io
 import math
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from tqdm import tqdm
 
 from sb3_rws.acting.frames import depth_picture, factor_for, shrunk
 from sb3_rws.data.errors import DatasetError, check_limit
-from sb3_rws.data.mapped import release, rows_of, slices_of
+from sb3_rws.data.mapped import PART_BYTES, release, rows_of, slices_of
 
 MAX_BYTES_IN_MEMORY = 2**24
 SPOOL_BYTES = 2**28
 THUMBNAIL_VALUES = 64
 MAX_PIXELS = 2**26
 IMAGE_FORMATS = ["JPEG", "PNG", "TIFF", "WEBP", "BMP"]
+IMAGE_MAGICS = b"\xff\xd8\xff", b"\x89PNG"
 
 
 def is_picture(array: Any) -> bool:
@@ -29,13 +31,7 @@ def is_picture(array: Any) -> bool:
 def as_rows(steps: Sequence[Any]) -> np.ndarray:
     """What an env gave at each step, as a row of numbers or as a picture."""
     rows = np.array(steps)
-    return (
-        rows.reshape(*rows.shape, 1)
-        if is_picture(rows[..., None])
-        else rows
-        if is_picture(rows)
-        else rows.reshape(len(rows), -1)
-    )
+    return next((one for one in (rows[..., None], rows) if is_picture(one)), rows.reshape(len(rows), -1))
 
 
 def channels_last(shape: Sequence[int] | None) -> tuple[int, ...]:
@@ -79,6 +75,20 @@ def as_depth(depths: np.ndarray) -> np.ndarray:
     """Return a :func:`depth_picture` in millimetres. Floats are metres, and a depth that is unknown or too far is 0."""
     millimetres = np.rint(depths * 1000.0) if depths.dtype.kind == "f" else depths
     return depth_picture(np.where((millimetres >= 0) & (millimetres < 2**16), millimetres, 0))
+
+
+def gathered(frames: Iterable[tuple[int, np.ndarray]], n_rows: int, max_side: int | None = None) -> np.ndarray:
+    """Return a series of pictures from each row's number and frame, shrunk to at most ``max_side``."""
+    pictures, first_shape = np.empty(0, np.uint8), None
+    for count, (row, frame) in enumerate(tqdm(frames, "Decoding", n_rows, unit="frame", delay=5)):
+        if frame.shape != (first_shape := first_shape or frame.shape):
+            raise DatasetError(f"the picture of row {row} has shape {frame.shape}, but the camera's first has {first_shape}")
+        picture = shrunk(frame, factor_for(frame.shape, max_side))
+        pictures = pictures if count else roomy_array((n_rows, *picture.shape))
+        pictures[row] = picture
+        if count % (1 + PART_BYTES // picture.size) == 0:
+            release(pictures)
+    return pictures
 
 
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,23 +1,21 @@
-"""Finds what is odd in a dataset: jumps of the state, glitches of a sensor, idle steps and unusual episodes."""
+"""Finds what is odd in a dataset: glitches of a sensor, idle steps and unusual episodes."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from sb3_rws.acting.angles import periods_of, wrapped
-from sb3_rws.data.motion import angles_in
+from sb3_rws.acting.angles import periods_of
+from sb3_rws.data.motion import angles_in, changes, some_transitions
 from sb3_rws.data.pictures import as_vectors, is_picture
+from sb3_rws.data.resets import jumps_in
 from sb3_rws.data.store import EpisodeStore, row_chunks
 
 N_ROWS = 50_000
-#: A jump is so many times the usual long step, so many times its neighbours, and so many standard deviations.
-JUMP_TO_STEP, JUMP_TO_NEIGHBOURS, MIN_JUMP = 8, 4, 0.3
 #: A glitch lies so many times a column's usual range outside that range, and lasts at most so many rows.
 GLITCH_TO_RANGE, GLITCH_ROWS = 20, 5
 #: A step is idle below this share of the longest usual ones.
 IDLE = 0.05
-FEW_VALUES = 8
 
 
 class Glitch(NamedTuple):
@@ -30,33 +28,16 @@ class Glitch(NamedTuple):
     high: float
 
 
-def step_sizes(dataset: EpisodeStore, smooth_only: bool = False) -> np.ndarray:
-    """Return how far each transition moves the observation, in standard deviations. ``smooth_only`` leaves out switches."""
-    states = as_vectors(dataset["observation"])
-    sample, periods = states[:: 1 + len(states) // N_ROWS], periods_of(angles_in(dataset, "observation"), states.shape[1])
-    spreads = sample.clip(*np.quantile(sample, [0.001, 0.999], axis=0, method="nearest")).std(axis=0)
-    is_used = (spreads > 0) & [not smooth_only or len(np.unique(column)) > FEW_VALUES for column in sample.T]
-    scale = is_used / np.where(is_used, spreads, 1)
-    changes = (
-        wrapped(np.diff(states[start : start + len(chunk) + 1], axis=0), periods) for start, chunk in row_chunks(states)
-    )
-    sizes = np.concatenate([np.linalg.norm(scale * rows, axis=1) for rows in changes])
-    return np.delete(sizes, np.cumsum(dataset.lengths + 1)[:-1] - 1)
-
-
-def jumps_in(dataset: EpisodeStore) -> np.ndarray:
-    """Return the transitions in which the state jumps, as it does in a reset."""
-    sizes = step_sizes(dataset, smooth_only=True)
-    neighbours = np.maximum(np.append(sizes[1:], 0), np.append(0, sizes[:-1]))
-    return np.flatnonzero(
-        (sizes > max(JUMP_TO_STEP * np.quantile(sizes, 0.9), MIN_JUMP)) & (sizes > JUMP_TO_NEIGHBOURS * neighbours)
-    )
-
-
-def idle_steps(dataset: EpisodeStore) -> np.ndarray:
+def idle_steps(dataset: EpisodeStore, ignores_noise: bool = False) -> np.ndarray:
     """Return whether each transition leaves the observation as it was."""
-    sizes = step_sizes(dataset)
-    return sizes <= IDLE * np.quantile(sizes, 0.97)
+    states, rows = as_vectors(dataset["observation"]), some_transitions(dataset, N_ROWS)[1]
+    sample, periods = np.nan_to_num(states[rows]), periods_of(angles_in(dataset, "observation"), states.shape[1])
+    spreads = sample.clip(*np.quantile(sample, [0.001, 0.999], axis=0, method="nearest")).std(axis=0)
+    is_used = (spreads > 0) & ~(ignores_noise & (np.median(np.abs(states[rows + 1] - sample), axis=0) > spreads / 2))
+    moves = (changes(chunk, states[start + 1 :][: len(chunk)], periods) for start, chunk in row_chunks(states[:-1]))
+    sizes = np.concatenate([np.linalg.norm(part[:, is_used] / spreads[is_used], axis=1) for part in moves])
+    sizes = np.delete(sizes, np.cumsum(dataset.lengths + 1)[:-1] - 1)
+    return sizes <= IDLE * np.nanquantile(sizes, 0.97)
 
 
 def glitches_in(dataset: EpisodeStore) -> Iterator[Glitch]:
@@ -64,9 +45,12 @@ def glitches_in(dataset: EpisodeStore) -> Iterator[Glitch]:
     for field, values in dataset.arrays.items():
         if is_picture(values) or field == "desired_goal" or len(values) < 30:
             continue
-        low, high = np.quantile(values[:: 1 + len(values) // N_ROWS], [0.01, 0.99], axis=0, method="nearest").astype(float)
+        sample = values[:: 1 + len(values) // N_ROWS]
+        low, lower, upper, high = np.quantile(sample, [0.01, 0.25, 0.75, 0.99], axis=0, method="nearest").astype(float)
         low, high = (low, high) if len(values) > 200 else np.sort(values, axis=0)[[2, -3]].astype(float)
-        reach = np.where(high > low, GLITCH_TO_RANGE * (high - low), np.inf)
+        # The range of a column that mostly rests, as an object does, says nothing of how far it can move.
+        rests = (upper - lower < (high - low) / 20) | (high - low < 1e-6 * (widest := (high - low).max()))
+        reach = np.where(high > low, GLITCH_TO_RANGE * np.where(rests, widest, high - low), np.inf)
         for column in np.flatnonzero((values.min(axis=0) < low - reach) | (values.max(axis=0) > high + reach)):
             offsets = np.abs(values[:, column] - (low[column] + high[column]) / 2)
             rows = np.flatnonzero(offsets > reach[column])
@@ -82,12 +66,10 @@ def glitches_in(dataset: EpisodeStore) -> Iterator[Glitch]:
 def describe_glitch(dataset: EpisodeStore, glitch: Glitch) -> str:
     """Return a warning that says where the glitch is, and what to do."""
     field, column, rows, low, high = glitch
-    return (
-        f"{dataset.column_name(field, column)} has {len(rows)} outlier(s), such as a sensor's glitch: "
-        f"{dataset[field][rows[0], column]:g} at {dataset.place(field, rows[0])}, where it usually lies from {low:.4g} to "
-        f"{high:.4g}. Mend the log, or pass "
-        f"drop_episodes={sorted(set(dataset.episodes_of(field, rows).tolist()))[:20]} (--drop-episodes)."
-    )
+    place, episodes = dataset.place(field, rows[0]), np.unique(dataset.episodes_of(field, rows))[:20].tolist()
+    example = f"{dataset[field][rows[0], column]:g} at {place}, where it usually lies from {low:.4g} to {high:.4g}"
+    remedy = f"Mend the log, or pass drop_episodes={episodes} (--drop-episodes)"
+    return f"{dataset.column_name(field, column)} has {len(rows)} outlier(s), such as a sensor's glitch: {example}. {remedy}."
 
 
 def oddities(dataset: EpisodeStore) -> tuple[np.ndarray, list[list[str]]]:
@@ -114,9 +96,8 @@ def oddities(dataset: EpisodeStore) -> tuple[np.ndarray, list[list[str]]]:
                 notes[index].append(f"{dataset.column_name(field, column)} is frozen")
     first_with: dict[int, int] = {}
     for index, episode in enumerate(dataset.episodes()):
-        if (
-            first := first_with.setdefault(hash((episode["action"].tobytes(), episode["observation"][-1].tobytes())), index)
-        ) != index:
+        key = hash((episode["action"].tobytes(), episode["observation"][-1].tobytes()))
+        if (first := first_with.setdefault(key, index)) != index:
             notes[index].append(f"repeats episode {first}")
     return idle_shares, notes
 

@@ -1,22 +1,22 @@
 """A log with one row per step, as tables and flat arrays have it, and how it becomes episodes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from itertools import compress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sb3_rws.data.columns import Description
 from sb3_rws.data.ends import FLAG_KINDS, Evidence, end_flags, jumps, state_breaks
-from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import DatasetError, listed, naming, warn
-from sb3_rws.data.names import NEXT_PREFIX, STEP_FIELDS
+from sb3_rws.data.episodes import Episode, Labelled
+from sb3_rws.data.errors import DatasetError, leaving, listed, naming, warn
+from sb3_rws.data.names import LOGGED_ACTION, NEXT_PREFIX, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers, arrange
+from sb3_rws.data.parallel import n_envs_in
 from sb3_rws.data.pictures import as_vectors, is_picture, reordered
-from sb3_rws.data.store import FINAL_ACTION, EpisodeStore, first_non_finite
-from sb3_rws.data.timing import aligned, gaps_in, rate_of
+from sb3_rws.data.store import EpisodeStore, Hint, first_non_finite
+from sb3_rws.data.timing import aligned, clock_field
 
 #: With more rows that have blanks than this share and number, the columns are topics with times of their own.
 MIN_PARTIAL_SHARE, MIN_PARTIAL_ROWS = 0.3, 10
@@ -45,39 +45,56 @@ class Rows:
     metadata: dict[str, Any] = field(default_factory=dict)
     description: Description = field(default_factory=Description)
     time_unit: str = ""
+    hints: Hint = Hint.FOREIGN
 
     def to_episodes(self, options: ReadOptions) -> EpisodeStore:
         """Order the rows, and cut them at the ends of episodes."""
         if len(self.fields["action"]) == 0:
             raise DatasetError("the dataset is empty: it has no rows")
         options = options.for_columns(self.description.names.get("observation"), self.fields["observation"])
-        order, borders, has_clock = arrange(self.markers, self.place, len(self.fields["action"]))
-        self._reorder(order)
-        is_end, is_marked = self._ends(borders, options, may_be_one_episode=options.is_part or has_clock or bool(options.cut))
+        if options.actions == "next_state" and np.isnan(self.fields["action"]).all(axis=0).any():
+            self.fields["action"] = self.fields["observation"]
+            self.description = self.description.picking("action", "observation", slice(None))
+        is_last_of_env = self._one_env_after_another(options.n_envs)
+        flags = self.markers.get("done", {}) | {"": is_last_of_env}  # a clock may start again there
+        order, borders, gaps = arrange(self.markers | {"done": flags}, self.place, len(is_last_of_env))
+        if (np.diff(order) < 0).any():
+            self.keep(order)
+        is_end, is_marked = self._ends(borders, is_last_of_env[order], options, options.is_part or gaps is not None)
+        is_end |= gaps is not None and gaps
         if (clock := self._clock()) is not None:
-            is_end = self._check_time(clock, self._align_topics(clock, is_end), options)
+            is_end = self._align_topics(clock, is_end)
         if options.goal_columns is not None or "achieved_goal" not in self.fields:
             self._take_goals_from_observations(options)
-        store = EpisodeStore.from_labelled(self._episodes(is_end, self._has_outcome(is_end)), self.metadata)
-        store.is_unmarked = not is_marked
-        return store.described(description=options.with_goal(self.description))
+        notes = {} if clock is None else clock_field(self.markers[clock[0]][clock[1]], clock[1], self.time_unit)
+        notes |= {} if self.following else {LOGGED_ACTION: self.fields["action"]}
+        episodes = self._episodes(is_end, self._has_outcome(is_end), notes, not (options.chooses or options.actions))
+        store = EpisodeStore.from_labelled(episodes, self.metadata, options)
+        hints = self.hints if is_marked or options.is_part else self.hints | Hint.UNMARKED
+        return store.hinted(hints).described(description=options.with_goal(self.description))
+
+    def _one_env_after_another(self, n_envs: int | None) -> np.ndarray:
+        """Sort the rows of a vector env by env. Returns which rows are an env's last."""
+        n_rows = len(self.fields["action"])
+        if "env" not in self.markers:
+            n_envs = n_envs or (1 if "episode" in self.markers else n_envs_in(as_vectors(self.fields["observation"])))
+            if n_envs == 1:
+                return np.zeros(n_rows, bool)
+            self.markers["env"] = {"env": np.arange(n_rows) % n_envs}
+        envs = np.unique(next(iter(self.markers["env"].values())), return_inverse=True)[1]
+        self.keep(order := np.argsort(envs, kind="stable"))
+        if "episode" in self.markers:  # each env may count its own
+            self.markers["episode"] |= self.markers["env"]
+        return np.diff(envs[order], append=envs[order[-1]]) != 0
 
     def _clock(self) -> tuple[str, str] | None:
         """The kind and name of the column that tells the time, if one does. A bare ``t`` may."""
         steps = [("step", name) for name, t in self.markers.get("step", {}).items() if name == "t" and (t != t.round()).any()]
         clocks = [*(("time", name) for name in self.markers.get("time", {})), *steps]
-        is_sound = [
-            (values := self.markers[kind][name]).dtype.kind in "iuf" and np.isfinite(values).all() for kind, name in clocks
-        ]
-        if clocks and not any(is_sound) and self.markers.get("step"):  # with no step, ordering the rows has said so
-            warn(f"Not every cell of '{clocks[0][1]}' reads as a time, so gaps and the frame rate are not checked.")
-        return next(compress(clocks, is_sound), None)
-
-    def _check_time(self, clock: tuple[str, str], is_end: np.ndarray, options: ReadOptions) -> np.ndarray:
-        (kind, name), cuts = clock, options.episode_ends is None
-        is_end = is_end | gaps_in(times := self.markers[kind][name], is_end, name, self.place, cuts)
-        self.description = replace(self.description, fps=self.description.fps or rate_of(times, is_end, name, self.time_unit))
-        return is_end
+        sound = [(kind, name) for kind, name in clocks if np.isfinite(self.markers[kind][name]).mean() > 0.5]
+        if clocks and not sound:
+            raise DatasetError(f"'{clocks[0][1]}' does not read as a time, so gaps cannot be found. {leaving(clocks[0][1])}")
+        return next(iter(sound), None)
 
     def _align_topics(self, clock: tuple[str, str], is_end: np.ndarray) -> np.ndarray:
         """Where most rows fill only some columns, as in an export of a bag, keep a full row per state. Returns the ends."""
@@ -90,9 +107,8 @@ class Rows:
         for key in needed:
             for column, is_filled in enumerate(~np.isnan(vectors[key]).T):
                 name = f"{key}, column {column}" if key not in self.names else self.names[key][column]
-                topics.setdefault(np.packbits(is_filled).tobytes(), (name, np.flatnonzero(is_filled), []))[2].append(
-                    (key, column)
-                )
+                topic = topics.setdefault(np.packbits(is_filled).tobytes(), (name, np.flatnonzero(is_filled), []))
+                topic[2].append((key, column))
         states = [name for name, _, columns in topics.values() if any(key != "action" for key, _ in columns)]
         actions, times = [name for name, *_ in topics.values() if name not in states], self.markers[clock[0]][clock[1]]
         stops, kept, sources = np.flatnonzero(is_end) + 1, [], dict[str, list[np.ndarray]]()
@@ -120,35 +136,28 @@ class Rows:
             if "observation" in states:
                 states["achieved_goal"] = options.goals_in(states["observation"])
 
-    def _reorder(self, order: np.ndarray) -> None:
-        if (np.diff(order) < 0).any():
-            self.keep(order)
-
     def keep(self, rows: np.ndarray) -> None:
         """Keep only these rows, in this order."""
         for arrays in (self.fields, self.following, *self.markers.values()):
-            arrays.update(
-                {name: reordered(values, rows) if is_picture(values) else values[rows] for name, values in arrays.items()}
-            )
+            arrays |= {name: reordered(one, rows) if is_picture(one) else one[rows] for name, one in arrays.items()}
         place_in_file = self.place
         self.place = lambda row: place_in_file(rows[row])
 
-    def _ends(self, borders: dict[str, np.ndarray], options: ReadOptions, may_be_one_episode: bool) -> tuple[np.ndarray, bool]:
+    def _ends(self, borders: dict[str, np.ndarray], is_fixed: np.ndarray, options: ReadOptions, may_be_one: bool) -> Any:
         """Which rows end an episode, and whether any marker says so."""
-        evidence = Evidence(states := as_vectors(self.fields["observation"]), self.place, borders)
+        evidence = Evidence(states := as_vectors(self.fields["observation"]), self.place, borders, is_fixed=is_fixed)
         for kind in FLAG_KINDS:
             for name, values in self.markers.get(kind, {}).items():
                 evidence.flags[name] = end_flags(name, kind, values, self.place)
         if "observation" in self.following:
             evidence.breaks[self.next_name] = state_breaks(states, as_vectors(self.following["observation"]))
-        if not (evidence.markers or may_be_one_episode or options.episode_ends is not None):
+        if not (evidence.markers or may_be_one or is_fixed.any() or options.cut or options.episode_ends is not None):
             raise DatasetError(
                 "nothing marks the ends of episodes: there is no episode id, step, time, next observation, or flag such as "
                 "done, terminals or timeouts. Name one with columns= (--columns), or pass episode_ends=[] (--episode-ends) "
                 "if it is all one episode, or cut='jumps' or cut=N (--cut) to cut it where the state jumps or every N steps"
             )
-        is_end = evidence.ends(options.episode_ends)
-        return is_end, bool(is_end[:-1].any() or evidence.breaks or options.episode_ends is not None)
+        return (is_end := evidence.ends(options.episode_ends)), (is_end & ~is_fixed)[:-1].any()
 
     def _has_outcome(self, is_end: np.ndarray) -> np.ndarray:
         """The rows whose action has a known result."""
@@ -157,16 +166,15 @@ class Rows:
             if self.following:
                 warn(f"Each episode's last transition is left out, since there is no {listed(lacking)}.")
             return ~is_end
-        states = as_vectors(self.fields["observation"])
-        goes_on = is_end & ~state_breaks(states, as_vectors(self.following["observation"]))
-        goes_on[-1] = False
-        if 2 * (jumps(states, is_end) & goes_on).sum() > goes_on.sum():
+        states, following = (as_vectors(arrays["observation"]) for arrays in (self.fields, self.following))
+        is_reset = jumps(np.subtract(following, states, dtype=np.float32), is_end)
+        goes_on = (is_end & ~state_breaks(states, following))[:-1]
+        if 2 * (is_reset[:-1] & goes_on).sum() > goes_on.sum() or is_reset.sum() > max(0.5 * is_end.sum(), 1):
             warn(f"Each episode's last transition is left out, since its '{self.next_name}' is the state after the reset.")
-            goes_on[-1] = True
-            return ~goes_on
+            return ~is_end
         return np.ones_like(is_end)
 
-    def _episodes(self, is_end: np.ndarray, has_outcome: np.ndarray) -> Iterator[Labelled]:
+    def _episodes(self, is_end: np.ndarray, has_outcome: np.ndarray, notes: Episode, checks: bool) -> Iterator[Labelled]:
         stops = np.flatnonzero(is_end) + 1
         starts = np.append(0, stops[:-1])
         ids = next(iter(self.markers.get("episode", {}).values()), None)
@@ -178,18 +186,16 @@ class Rows:
 
         if "desired_goal" in self.names.keys() & self.fields.keys():
             self._fill_goals(starts)
-        for name, values in self.fields.items():
+        for name, values in self.fields.items() if checks else ():
             self._check_finite(name, values, has_outcome if name in STEP_FIELDS else None, place)
-        for name, values in self.following.items():
+        for name, values in self.following.items() if checks else ():
             self._check_finite(NEXT_PREFIX + name, values, has_outcome & is_end, place)
         for label, start, stop in zip(labels, starts.tolist(), stops.tolist(), strict=True):
-            episode = {name: values[start:stop] for name, values in self.fields.items()}
+            episode = {name: values[start:stop] for name, values in (self.fields | notes).items()}
             if has_outcome[stop - 1]:
                 episode |= {name: np.vstack([episode[name], rows[stop - 1 : stop]]) for name, rows in self.following.items()}
             else:
-                episode |= {"action": episode["action"][:-1]} | (
-                    {} if self.following else {FINAL_ACTION: episode["action"][-1]}
-                )
+                episode["action"] = episode["action"][:-1]
             yield label, episode
 
     def _fill_goals(self, starts: np.ndarray) -> None:

@@ -1,19 +1,21 @@
 """Picks the format to write by the target's name."""
 
 import gzip
+import re
 import shutil
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import gymnasium as gym
 
 from sb3_rws.data import hub
-from sb3_rws.data.errors import DatasetError, warn
-from sb3_rws.data.formats import csv_log, hdf5, minari_folder, native, npz, pickled
+from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.finding import suffix_of
+from sb3_rws.data.formats import csv_log, frames, hdf5, minari_folder, native, npz, pickled
 from sb3_rws.data.formats.arrays import encode_metadata
-from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.store import EpisodeStore
 from sb3_rws.files import PathLike, atomic_write
 
@@ -26,13 +28,22 @@ WRITERS: dict[str, Callable[[EpisodeStore, IO[bytes]], None]] = {
     ".pkl": pickled.write,
     ".pickle": pickled.write,
     ".csv": csv_log.write,
+    ".tsv": partial(csv_log.write, separator="\t"),
+    ".parquet": frames.write_parquet,
 }
-_READ_ONLY = (".parquet", ".xlsx", ".zip", ".tsv", ".json")
+TABLES = (".csv", ".tsv", ".parquet")
+_NOT_WRITTEN = re.compile(r"\.(xlsx?|ods|zip|tar|jsonl?|zarr|mcap|bag|db3?|npy|mat|arrow|feather|pq|txt|hdf|pth?|bz2|xz|zst)")
 
 
 def side_file(path: Path) -> Path:
-    """CSV has no place for metadata, so that goes into a file beside it."""
+    """Return the file beside a table that holds its metadata."""
     return path.with_name(f"{path.name}.json")
+
+
+def side_record(path: Path) -> str | None:
+    """Return what we wrote beside a table, if we did."""
+    text = side_file(path).read_text("utf-8", "replace") if side_file(path).is_file() else ""
+    return text if text.startswith('{"version": ') and '"fingerprint": ' in text else None
 
 
 def save_dataset(
@@ -42,7 +53,7 @@ def save_dataset(
     Write atomically, in the format that ``target`` names.
 
     :param target: ``hf://<owner>/<name>``, ``minari:<id>``, or a path ending in ``.npz``, ``.h5``, ``.hdf5``,
-        ``.pkl`` or ``.csv``, with or without ``.gz``. Any other path gets the native format.
+        ``.pkl``, ``.csv``, ``.tsv`` or ``.parquet``, with or without ``.gz``. A suffix of no known format gets the native one.
     :param env: For Minari, the source of rewards, action bounds and the env spec.
     :param public: For the Hub, publish the data. Otherwise it goes only to a private repository.
     :param force: For the Hub, replace a file that holds other data.
@@ -59,12 +70,11 @@ def save_dataset(
 
 
 def _save_file(dataset: EpisodeStore, path: Path) -> None:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix in _READ_ONLY:
-        warn(f"{path.name} is written in the .rws format: {suffix} is not among {', '.join(WRITERS)}.")
+    if _NOT_WRITTEN.fullmatch(suffix := suffix_of(path.name)):
+        raise DatasetError(f"{path.name}: {suffix} files are not written. The formats are {', '.join(WRITERS)}")
+    if suffix in TABLES and side_file(path).exists() and not side_record(path):
+        raise DatasetError(f"{side_file(path)} exists, and the table's metadata would replace it. Name another output")
     write = WRITERS.get(suffix, native.write)
-    if write is csv_log.write and (pictures := [field for field, array in dataset.arrays.items() if is_picture(array)]):
-        raise DatasetError(f"CSV cannot hold the pictures in {pictures}; write .rws, .npz or .h5")
     with atomic_write(path) as file:
         if path.suffix.lower() == ".gz":
             with tempfile.TemporaryFile(dir=path.resolve().parent) as plain, gzip.GzipFile("", "wb", 6, file) as packed:
@@ -73,15 +83,6 @@ def _save_file(dataset: EpisodeStore, path: Path) -> None:
                 shutil.copyfileobj(plain, packed)
         else:
             write(dataset, file)
-    if write is csv_log.write:
-        _save_side_file(dataset, side_file(path))
-
-
-def _save_side_file(dataset: EpisodeStore, path: Path) -> None:
-    is_ours = path.is_file() and path.read_bytes().startswith(b'{"version": ') and b'"fingerprint": ' in path.read_bytes()
-    has_more = bool(dataset.metadata or dataset.names or dataset.units or dataset.fps)
-    if has_more and path.exists() and not is_ours:
-        warn(f"The metadata is not saved, since it would replace {path}.")
-    elif has_more or is_ours:
-        with atomic_write(path) as file:
+    if suffix in TABLES:
+        with atomic_write(side_file(path)) as file:
             file.write(encode_metadata(dataset).encode())

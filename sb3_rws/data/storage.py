@@ -34,12 +34,12 @@ from sb3_rws.data.formats import (
     workbook,
     zarr_buffer,
 )
-from sb3_rws.data.formats.arrays import decode_description, decode_metadata
+from sb3_rws.data.formats.arrays import decode_metadata
 from sb3_rws.data.layouts import with_options
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.parts import Content, episodes_in, join_parts, split_files
 from sb3_rws.data.rows import Rows
-from sb3_rws.data.saving import side_file
+from sb3_rws.data.saving import side_file, side_record
 from sb3_rws.data.store import EpisodeStore
 
 LFS_MAGIC = b"version https://git-lfs"
@@ -137,7 +137,7 @@ def _read_parts(paths: Sequence[Path], top: Path, options: ReadOptions, is_unpac
 
 def _read_folder(folder: Path, options: ReadOptions, is_unpacked: bool = False, is_archive: bool = False) -> EpisodeStore:
     if (kind := stores_among(names := files_below(folder)).get("")) == "lerobot":
-        return _read_lerobot(folder, options)
+        return lerobot.read_folder(folder, options, join_parts)
     if kind is not None:
         return episodes_in(FOLDER_READERS[kind](folder, options), options)
     paths = distinct(folder / name for name in data_among(names))
@@ -145,17 +145,6 @@ def _read_folder(folder: Path, options: ReadOptions, is_unpacked: bool = False, 
         with naming(paths[0].relative_to(folder)):
             return _read_part(paths[0], options, is_unpacked)
     return _read_parts(paths, folder, options, is_unpacked)
-
-
-def _read_lerobot(folder: Path, options: ReadOptions) -> EpisodeStore:
-    tables = lerobot.chosen_episodes(folder, options)
-
-    def read(path: Path, options: ReadOptions) -> EpisodeStore:
-        return lerobot.read_table(folder, path, options, tables[path]).to_episodes(options)
-
-    readers = {str(path.relative_to(folder)): partial(read, path) for path in tables}
-    is_whole = len(tables) == len(lerobot.tables_in(folder)) and not any(tables.values())
-    return lerobot.described(join_parts(readers, replace(options, episodes=None)), folder, is_whole)
 
 
 def _read_file(file: IO[bytes], path: Path, options: ReadOptions, is_unpacked: bool) -> EpisodeStore:
@@ -206,20 +195,11 @@ def _read_zip(file: IO[bytes], path: Path, options: ReadOptions, is_unpacked: bo
 
 def _with_side_file(content: Content, path: Path, options: ReadOptions) -> EpisodeStore:
     """Return the episodes, with the metadata that we wrote beside a table."""
-    if not isinstance(content, Rows) or (record := _side_record(path)) is None:
+    if not isinstance(content, Rows) or (record := side_record(path)) is None:
         return episodes_in(content, options)
     named = replace(options, goal_columns=None) if "achieved_goal" in content.fields else options
-    if (store := episodes_in(content, named)).fingerprint == json.loads(record)["fingerprint"]:
-        store = store.described(metadata=decode_metadata(record), description=decode_description(record))
+    if (store := episodes_in(content, named)).settled().fingerprint == json.loads(record)["fingerprint"]:
+        store = store.settled().described(**decode_metadata(record))
     else:
         warn(f"The metadata in {side_file(path).name} is left out: it was written for other data.")
     return store if named is options else with_options(store, ReadOptions(options.goal_columns), "")
-
-
-def _side_record(path: Path) -> str | None:
-    """What we wrote beside a CSV file."""
-    try:
-        text = side_file(path).read_text(encoding="utf-8")
-        return text if json.loads(text)["fingerprint"] else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None

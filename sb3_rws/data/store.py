@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from enum import Flag, auto
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Self, overload
@@ -12,14 +13,29 @@ import numpy as np
 
 from sb3_rws.data.columns import Description
 from sb3_rws.data.episodes import Episode, Labelled, canonical_episodes
-from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.errors import DatasetError, warn
 from sb3_rws.data.mapped import slices_of
-from sb3_rws.data.names import STATE_FIELDS, STEP_FIELDS
+from sb3_rws.data.names import READING_FIELDS, STATE_FIELDS, STEP_FIELDS, TICKS, TIME
+from sb3_rws.data.options import ReadOptions, episode_numbers
 from sb3_rws.data.pictures import are_same, is_picture, joined
+from sb3_rws.data.precision import as_float32
 
 CHUNK_ROWS = 16_384
-#: The key under which a reader hands over the action that was logged with an episode's last state.
-FINAL_ACTION = "sb3_rws_final_action"
+
+
+class Hint(Flag):
+    """What a reader has seen, for the last stage of reading."""
+
+    #: We did not write the file, so its steps are checked.
+    FOREIGN = auto()
+    #: Nothing in some file marks the end of an episode.
+    UNMARKED = auto()
+    #: By the format's convention, a row holds the state after its action.
+    LOGS_OUTCOMES = auto()
+    #: The actions are known to be velocity commands.
+    VELOCITIES = auto()
+    #: The reader has left out the episodes that the user does not want.
+    CHOSEN = auto()
 
 
 def row_chunks(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -48,7 +64,7 @@ def _read_only(array: np.ndarray, dtype: type) -> np.ndarray:
     return view
 
 
-def _end_to_end(episodes: Sequence[Episode]) -> dict[str, np.ndarray]:
+def _end_to_end(episodes: Sequence[Episode], origin: Sequence[float] = ()) -> dict[str, np.ndarray]:
     """Fields with the same pictures become one array."""
     columns, arrays = {field: [episode[field] for episode in episodes] for field in episodes[0]}, dict[str, np.ndarray]()
     for field, parts in columns.items():
@@ -56,8 +72,7 @@ def _end_to_end(episodes: Sequence[Episode]) -> dict[str, np.ndarray]:
             twin = next((other for other in arrays if is_picture(arrays[other]) and are_same(columns[other], parts)), None)
             arrays[field] = arrays[twin] if twin else joined(parts)
         else:
-            with np.errstate(over="ignore"):  # reported as infinite, with its place
-                arrays[field] = np.concatenate(parts, dtype=np.float32)
+            arrays[field] = np.concatenate(parts) if field in (TIME, TICKS) else as_float32(parts, field, origin)
     return arrays
 
 
@@ -74,13 +89,7 @@ class EpisodeStore:
     :param description: The columns' names and units, and the frame rate.
     """
 
-    # What a reader has seen, for the last stage of reading.
-    #: The action that was logged with each episode's last state, if all have one.
-    final_actions: np.ndarray | None = None
-    #: The log follows the DM Env convention, in which a row holds what led to its state.
-    has_discounts = False
-    #: Nothing in some file marks the end of an episode.
-    is_unmarked = False
+    hints = Hint(0)
 
     def __init__(
         self,
@@ -92,7 +101,10 @@ class EpisodeStore:
         is_checked: bool = False,
         description: Description | None = None,
     ) -> None:
-        views = {id(array): _read_only(array, np.uint8 if is_picture(array) else np.float32) for array in arrays.values()}
+        kinds = {
+            key: np.uint8 if is_picture(one) else float if key in (TIME, TICKS) else np.float32 for key, one in arrays.items()
+        }
+        views = {id(array): _read_only(array, kinds[field]) for field, array in arrays.items()}
         self._arrays = {field: views[id(arrays[field])] for field in sorted(arrays)}
         self._lengths = _read_only(lengths, np.int64)
         self._starts = _read_only(np.cumsum(self._lengths) - self._lengths, np.int64)
@@ -103,7 +115,7 @@ class EpisodeStore:
         except TypeError as error:
             raise DatasetError(f"the metadata must be JSON-compatible: {error}") from None
         if not is_checked:
-            self._check()
+            self.check()
 
     @classmethod
     def from_episodes(cls, episodes: Iterable[Mapping[str, Any]], metadata: Mapping[str, Any] | None = None) -> Self:
@@ -118,23 +130,13 @@ class EpisodeStore:
         return cls.from_labelled(((f"episode {index}", raw) for index, raw in enumerate(episodes)), metadata)
 
     @classmethod
-    def from_labelled(
-        cls, raws: Iterable[Labelled], metadata: Mapping[str, Any] | None = None, trusted: str | Sequence[str] | None = None
-    ) -> Self:
-        """As :meth:`from_episodes`, from pairs of a name for messages and an episode."""
-        finals: list[Any] = []
-
-        def without_finals() -> Iterator[Labelled]:
-            for label, raw in raws:
-                if isinstance(raw, dict) and FINAL_ACTION in raw:
-                    finals.append(raw.pop(FINAL_ACTION))
-                yield label, raw
-
-        labels, episodes = zip(*canonical_episodes(without_finals(), trusted), strict=True)
-        store = cls(_end_to_end(episodes), np.array([len(episode["action"]) for episode in episodes]), metadata, labels=labels)
-        if len(finals) == len(episodes) and np.isfinite(rows := np.array(finals, np.float32).reshape(len(finals), -1)).all():
-            store.final_actions = rows
-        return store
+    def from_labelled(cls, raws: Iterable[Labelled], metadata: Any = None, options: ReadOptions | None = None) -> Self:
+        """As :meth:`from_episodes`, from pairs of a name for messages and an episode. A reader gives its ``options``."""
+        options = options or ReadOptions()
+        labels, episodes = zip(*canonical_episodes(raws, options), strict=True)
+        lengths, origin = np.array([len(episode["action"]) for episode in episodes]), list(map(float, options.origin or ()))
+        metadata = {**(metadata or {}), "origin": origin} if origin else metadata
+        return cls(_end_to_end(episodes, origin), lengths, metadata, None, labels, options.chooses or bool(options.actions))
 
     @classmethod
     def of(cls, store: "EpisodeStore") -> Self:
@@ -241,11 +243,26 @@ class EpisodeStore:
     def _describe(self, description: Description) -> None:
         self._description = description.for_widths({field: a.shape[1] for field, a in self._arrays.items() if a.ndim == 2})
 
-    def with_arrays(self, arrays: Mapping[str, np.ndarray], description: Description) -> Self:
-        """Return the same episodes with other columns."""
-        twin = type(self)(arrays, self._lengths, self.metadata, self._source, self._labels, description=description)
-        twin.has_discounts, twin.is_unmarked = self.has_discounts, self.is_unmarked
-        twin.final_actions = self.final_actions if arrays["action"] is self["action"] else None
+    def with_arrays(
+        self, arrays: Episode, description: Description | None = None, lengths: Any = None, labels: Any = None
+    ) -> Self:
+        """Return the same episodes with other columns, or with ``lengths``, other episodes of the same source."""
+        lengths, labels = (self._lengths, self._labels) if lengths is None else (lengths, labels)
+        twin = type(self)(arrays, lengths, self.metadata, self._source, labels, True, description or self._description)
+        twin.hints = self.hints
+        return twin
+
+    def hinted(self, hints: Hint) -> Self:
+        """Return the same episodes with these hints too."""
+        twin = self.of(self)
+        twin.hints |= hints
+        return twin
+
+    def settled(self) -> Self:
+        """Return the dataset without the fields and hints that only reading needs."""
+        arrays = {field: array for field, array in self._arrays.items() if field not in READING_FIELDS}
+        twin = self.with_arrays(arrays) if len(arrays) < len(self._arrays) else self.of(self)
+        twin.hints = Hint(0)
         return twin
 
     def spans(self, spans: Iterable[tuple[int, int, int]]) -> Self:
@@ -257,17 +274,18 @@ class EpisodeStore:
             labels.append(f"{self.label(index)} from step {first}" if first else self.label(index))
         if not parts:
             raise DatasetError("no episodes are left")
-        lengths = np.array([len(part["action"]) for part in parts])
-        return type(self)(_end_to_end(parts), lengths, self.metadata, self._source, labels, True, self._description)
+        return self.with_arrays(_end_to_end(parts), None, np.array([len(part["action"]) for part in parts]), labels)
 
-    def episode_numbers(self, episodes: Any) -> list[int]:
-        """Return the numbers that a slice, a mask or a list of numbers stands for."""
-        try:
-            return np.arange(self.n_episodes)[episodes if isinstance(episodes, slice) else list(episodes)].tolist()
-        except (IndexError, TypeError):
-            raise DatasetError(
-                f"the episodes are numbered 0 to {self.n_episodes - 1}, which {episodes!r:.80} does not fit"
-            ) from None
+    def without(self, transitions: np.ndarray, what: str = "") -> Self:
+        """Return the dataset without these transitions, so that an episode ends at each. A warning says ``what`` they are."""
+        if not len(transitions):
+            return self
+        if what:
+            warn(f"Cut the episodes at {len(transitions):,} {what}, the first at {self.place('action', transitions[0])}.")
+        firsts = np.setdiff1d(np.append(self._starts, transitions + 1), np.append(transitions, self.n_transitions))
+        limits = np.union1d(self._starts + self._lengths, transitions)
+        stops, episodes = limits[np.searchsorted(limits, firsts, side="right")], self.episodes_of("action", firsts)
+        return self.spans(zip(episodes, firsts - self._starts[episodes], stops - self._starts[episodes], strict=True))
 
     def episodes_of(self, field: str, rows: Any) -> np.ndarray:
         """Return the episode that each row of a flat array lies in."""
@@ -296,7 +314,7 @@ class EpisodeStore:
         """Return a field's flat array or, for a list of numbers, a mask or a slice, a dataset of those episodes."""
         if not isinstance(key, list | tuple | range | slice | np.ndarray):
             return self._arrays[key]
-        chosen = self.spans((index, 0, self._lengths[index]) for index in self.episode_numbers(key))
+        chosen = self.spans((index, 0, self._lengths[index]) for index in episode_numbers(key, self.n_episodes))
         chosen._source = None  # the file holds other data
         return chosen
 
@@ -313,7 +331,8 @@ class EpisodeStore:
         widths = ", ".join(f"{field} {size_of(array)}" for field, array in self._arrays.items())
         return f"{type(self).__name__}({self.n_episodes:,} episodes, {self.n_transitions:,} transitions; {widths})"
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Raise if the arrays do not fit the lengths, or hold a value that is no finite number."""
         for field in (*STATE_FIELDS, "action"):
             if field not in self:
                 raise DatasetError(f"'{field}' is missing")
@@ -325,6 +344,6 @@ class EpisodeStore:
             n_rows = self._lengths.sum() + (0 if field in STEP_FIELDS else self.n_episodes)
             if not (array.ndim == 2 or is_picture(array)) or len(array) != n_rows:
                 raise DatasetError(f"'{field}' has shape {array.shape}, but the episode lengths need {n_rows} rows")
-            if fault := first_non_finite(array):
+            if field not in READING_FIELDS and (fault := first_non_finite(array)):
                 row, column, kind = fault
                 raise DatasetError(f"'{field}' is {kind} at {self.place(field, row)}, column {column}")

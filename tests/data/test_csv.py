@@ -74,7 +74,8 @@ def test_columns_with_the_users_own_names(tmp_path):
         (LOG.replace("-1.5,0.75", "oops,0.75"), "line 3, column 'obs_1': 'oops'"),
         (LOG.replace("-1.5,0.75", ",0.75"), "'observation' is NaN or missing at line 3, in episode 'run a', column 'obs_1'"),
         (LOG[:-15], "line 6 has 4 cells"),
-        (LOG.replace("run a,2", "run a,3"), "line 4, in episode 'run a': 'step' goes from 1 to 3"),
+        (LOG.replace("run a,2", "run a,1"), "line 4, in episode 'run a': 'step' goes from 1 to 1"),
+        (LOG.replace("run a,1", "#run a,1"), "line 3: only some rows start with '#'"),
         (LINES[0], "no rows"),
         (LOG.replace("run a,1", "#REF!,1"), "line 3, column 'episode': '#REF!' is a spreadsheet's error value"),
         (LOG.replace("-1.5,0.75", "#DIV/0!,0.75"), "line 3, column 'obs_1': '#DIV/0!' is a spreadsheet's error value"),
@@ -125,7 +126,7 @@ def test_cells_that_hold_a_vector(tmp_path, form):
 
 def test_a_numeric_column_is_kept_on_request_or_named(tmp_path):
     text = "step,obs,ag,force,action\n0,1,1,7,0\n1,2,2,8,0"
-    with pytest.warns(UserWarning, match="Left out the columns 'force'"):
+    with pytest.warns(UserWarning, match="Left out 'force'"):
         read(tmp_path, text)
     assert read(tmp_path, text, columns={"extra/touch": "force"})["touch"].ravel().tolist() == [7, 8]
 

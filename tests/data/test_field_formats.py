@@ -1,4 +1,4 @@
-"""The layouts of Diffusion Policy, UMI, robomimic, Isaac Lab, ManiSkill, ALOHA, imitation and ROS, and damage to files."""
+"""The layouts of Diffusion Policy, UMI, robomimic, Isaac Lab, ManiSkill, ALOHA and imitation, and damage to files."""
 
 import io
 import json
@@ -10,12 +10,11 @@ import pyarrow as pa
 import pytest
 import zarr
 from PIL import Image
-from rosbags import rosbag2
-from rosbags.typesys import Stores, get_typestore
 
 from agents import small
 from robots import assert_drives, drives, without_last, write_lerobot
 from sb3_rws import GCSL, DatasetError, GoalDataset, OfflineEnv, load_dataset
+from sb3_rws.data.quality import glitches_in
 from toys import point_dataset
 
 GOAL = {"goal_columns": [0, 1]}
@@ -153,36 +152,6 @@ def test_imitations_rollouts(tmp_path):
         assert_drives(load_dataset(tmp_path / name, **GOAL), EPISODES)
 
 
-@pytest.mark.parametrize("storage", ["MCAP", "SQLITE3"])
-def test_a_bag_is_aligned_and_its_joints_are_matched_by_name(tmp_path, storage):
-    store = get_typestore(Stores.LATEST)
-    joint_state, array = store.types["sensor_msgs/msg/JointState"], store.types["std_msgs/msg/Float64MultiArray"]
-    header = store.types["std_msgs/msg/Header"](store.types["builtin_interfaces/msg/Time"](0, 0), "")
-    with rosbag2.Writer(tmp_path / "run", version=9, storage_plugin=rosbag2.StoragePlugin[storage]) as bag:
-        joints, commands = (
-            bag.add_connection(*pair, typestore=store)
-            for pair in (("/joint_states", joint_state.__msgtype__), ("/arm/cmd", array.__msgtype__))
-        )
-        for step in range(20):
-            order, time = (-1) ** step, 10**18 + step * 10**8
-            message = joint_state(
-                header, ["pan", "lift"][::order], np.array([step, -step], float)[::order].copy(), *np.zeros((2, 2))
-            )
-            bag.write(joints, time, store.serialize_cdr(message, joints.msgtype))
-            if step % 2 == 0:
-                message = array(store.types["std_msgs/msg/MultiArrayLayout"]([], 0), np.array([step + 0.5]))
-                bag.write(commands, time + 10**6, store.serialize_cdr(message, commands.msgtype))
-    with pytest.raises(DatasetError, match=r"needs the topics.*/joint_states"):
-        load_dataset(tmp_path / "run", **GOAL)
-    steps = np.arange(20.0)[:, None]
-    for source in (tmp_path, *(tmp_path / "run").glob("run*")):
-        data = load_dataset(
-            source, columns={"observation": "/joint_states", "action": "/arm/cmd.data"}, goal_columns=["*lift"]
-        )
-        assert_drives(data, [(steps * [1, -1], steps[:-1] // 2 * 2 + 0.5)])
-        assert (data.fps, data.names["achieved_goal"]) == (10, ["joint_states.position.lift"])
-
-
 def test_a_git_lfs_pointer_is_called_that(tmp_path):
     folder = write_lerobot(tmp_path / "arm", [{"observation.state": stacked(0), "action": stacked(1)}], {})
     for path in (next(folder.rglob("*.parquet")), tmp_path / "log.csv"):
@@ -198,6 +167,18 @@ def test_a_glitch_is_named_and_spares_the_scaling(data):
     with pytest.warns(UserWarning, match=r"column 1 of '\w+' has 1 outlier.*65535 at episode 2.*drop_episodes=\[2\]"):
         model = small(GCSL, GoalDataset(arrays, data.lengths))
     np.testing.assert_allclose(model.policy.encoder.scale, small(GCSL, data).policy.encoder.scale, rtol=0.02)
+
+
+def test_an_object_that_mostly_rests_is_no_glitch():
+    spins = np.random.default_rng(0).normal(0, 1e-10, (50, 51, 1))
+    spins[::9, 20:22, 0] = 1.2, -0.1
+    episodes = [
+        {"observation": np.c_[s, spin], "achieved_goal": s, "action": a}
+        for (s, a), spin in zip(drives([50] * 50), spins, strict=True)
+    ]
+    assert list(glitches_in(GoalDataset.from_episodes(episodes))) == []
+    episodes[3]["observation"][5, 2] = 65535
+    assert [one.rows.tolist() for one in glitches_in(GoalDataset.from_episodes(episodes))] == [[158]]
 
 
 def test_more_files_than_may_be_open(tmp_path):

@@ -7,18 +7,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robots import arm_dataset, assert_drives, drives, silence, table_of, without_last, write_lerobot
-from sb3_rws import DatasetError, GoalDataset, concatenate, load_dataset
+from sb3_rws import DatasetError, GoalDataset, OfflineEnv, concatenate, load_dataset
+from sb3_rws.data.saving import save_dataset
 
 AXES = ("shoulder_pan", "shoulder_lift", "grip")
 
 
-@pytest.mark.parametrize("target", ["a.rws", "a.npz", "a.h5", "a.pkl", "a.csv", "a.csv.gz", "minari:names/arm-v0"])
-@pytest.mark.filterwarnings("ignore:Minari's rewards")
+@pytest.mark.parametrize(
+    "target", ["a.rws", "a.npz", "a.h5", "a.pkl", "a.csv", "a.csv.gz", "a.parquet", "minari:names/arm-v0"]
+)
 def test_every_format_that_we_write_keeps_them(tmp_path, monkeypatch, target):
     monkeypatch.chdir(tmp_path)
-    (data := arm_dataset(3, 5)).save(target)
+    data = arm_dataset(3, 5)
+    data = data.with_arrays({**data.arrays, "desired_goal": data["action"]})
+    save_dataset(data, target, OfflineEnv(data, -180, 180, 1.0))
     assert load_dataset(target).description == data.description
-    assert load_dataset(target, goal_columns=["lift*"]).names["achieved_goal"] == ["lift.pos"]
+    assert load_dataset(target, goal_columns=["lift*", 0]).names["achieved_goal"] == ["lift.pos", "pan.pos"]
 
 
 def test_units_come_from_a_row_or_from_brackets(tmp_path):
@@ -73,7 +77,7 @@ def test_an_action_in_parts_is_never_cut_in_silence(tmp_path, restates, width):
     cells = {"observation.state": states[:-1], "action": actions, "action.grip": actions[:, 2] if restates else -actions[:, 2]}
     with pytest.warns(UserWarning, match=r"action\.grip.*--columns action"):
         assert load_dataset(write_lerobot(tmp_path, [cells], {}), goal_columns=[0])["action"].shape[1] == width
-    with pytest.warns(UserWarning, match="'base_action', which may .* further part"):
+    with pytest.raises(DatasetError, match="'base_action' may be a further part"):
         load_dataset({"obs": states[:-1], "action": actions, "base_action": actions, "done": np.zeros(8)}, goal_columns=[0])
 
 

@@ -1,20 +1,19 @@
 """Named arrays, as readers hand them on and as writers store them."""
 
-import dataclasses
 import json
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.array_names import METADATA, NAMES
+from sb3_rws.data.array_names import METADATA, NAMES, holds_pictures
 from sb3_rws.data.columns import Description
 from sb3_rws.data.episodes import Labelled
 from sb3_rws.data.errors import DatasetError
 from sb3_rws.data.names import EXTRA_PREFIX, STATE_FIELDS, STEP_FIELDS
-from sb3_rws.data.store import EpisodeStore
+from sb3_rws.data.store import EpisodeStore, Hint
 
 VERSION = 2
 
@@ -34,7 +33,7 @@ class Stored:
     @property
     def bytes_in_memory(self) -> int:
         """Pictures do not count, as they go to disk when there are many."""
-        return 0 if self.ndim >= 4 and self.dtype == np.uint8 else math.prod(self.shape) * self.dtype.itemsize
+        return 0 if holds_pictures(self) else math.prod(self.shape) * self.dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -49,26 +48,27 @@ class NamedArrays:
     :param keep_all: Offer the arrays of unknown names as extra observations.
     """
 
-    arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    arrays: Mapping[str, Any] = field(default_factory=dict)
     groups: Iterable[Labelled] | None = None
-    splits: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
+    splits: Mapping[str, list[str]] = field(default_factory=dict)
     keep_all: bool = False
-    metadata: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    metadata: Mapping[str, Any] = field(default_factory=dict)
     description: Description | None = None
+    hints: Hint = Hint.FOREIGN
 
 
-def _stored_name(field: str, layout: int) -> str:
-    return NAMES[field][layout] if field in STATE_FIELDS + STEP_FIELDS else EXTRA_PREFIX + field
+def _stored_name(key: str, layout: int) -> str:
+    return NAMES[key][layout] if key in STATE_FIELDS + STEP_FIELDS else EXTRA_PREFIX + key
 
 
 def episodic_arrays(dataset: EpisodeStore) -> dict[str, Any]:
     """The episodic layout: 3-D arrays, or lists of arrays when the lengths differ."""
     arrays: dict[str, Any] = {METADATA: encode_metadata(dataset)}
-    for field, array in dataset.arrays.items():
+    for key, array in dataset.arrays.items():
         if np.ptp(dataset.lengths) == 0:
-            arrays[_stored_name(field, 0)] = np.array(array).reshape(dataset.n_episodes, -1, *array.shape[1:])
+            arrays[_stored_name(key, 0)] = np.array(array).reshape(dataset.n_episodes, -1, *array.shape[1:])
         else:
-            arrays[_stored_name(field, 0)] = [np.array(episode[field]) for episode in dataset.episodes()]
+            arrays[_stored_name(key, 0)] = [np.array(episode[key]) for episode in dataset.episodes()]
     return arrays
 
 
@@ -78,27 +78,20 @@ def flat_arrays(dataset: EpisodeStore) -> dict[str, Any]:
     terminals = np.zeros(len(dataset["observation"]), dtype=bool)
     terminals[ends + np.arange(dataset.n_episodes)] = True
     arrays: dict[str, Any] = {METADATA: encode_metadata(dataset), "terminals": terminals}
-    for field, array in dataset.arrays.items():
-        arrays[_stored_name(field, 1)] = np.insert(array, ends, array[ends - 1], axis=0) if field in STEP_FIELDS else array
+    for key, array in dataset.arrays.items():
+        arrays[_stored_name(key, 1)] = np.insert(array, ends, array[ends - 1], axis=0) if key in STEP_FIELDS else array
     return arrays
 
 
 def encode_metadata(dataset: EpisodeStore) -> str:
     """Return the layouts' version, the metadata and the description, as JSON."""
-    return json.dumps(
-        {"version": VERSION, "fingerprint": dataset.fingerprint, "metadata": dataset.metadata}
-        | {"description": asdict(dataset.description)}
-    )
+    record = {"version": VERSION, "fingerprint": dataset.fingerprint, "metadata": dataset.metadata}
+    return json.dumps(record | {"description": asdict(dataset.description)})
 
 
 def decode_metadata(stored: Any) -> dict[str, Any]:
-    """The metadata that :func:`encode_metadata` wrote."""
+    """Return what :func:`encode_metadata` wrote, as keywords of ``described``. Version 1 has no description."""
     record = json.loads(np.asarray(stored).item())
     if record["version"] > VERSION:
         raise DatasetError(f"it has layout version {record['version']}; upgrade sb3-rws, which reads up to {VERSION}")
-    return record["metadata"]
-
-
-def decode_description(stored: Any) -> Description:
-    """Return the description that :func:`encode_metadata` wrote. Version 1 has none."""
-    return Description(**json.loads(np.asarray(stored).item()).get("description", {}))
+    return {"metadata": record["metadata"], "description": Description(**record.get("description", {}))}

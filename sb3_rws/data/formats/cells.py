@@ -2,26 +2,20 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
 from sb3_rws.data.errors import DatasetError, listed, warn
-from sb3_rws.data.formats import table
+from sb3_rws.data.formats import csv_numbers, table
 from sb3_rws.data.formats.csv_columns import Columns, find_columns, label_of
-from sb3_rws.data.formats.csv_numbers import (
-    SPACED_THOUSANDS,
-    detect_decimal,
-    holds_numbers,
-    parse_number,
-    parse_plain,
-    parse_vector,
-)
+from sb3_rws.data.formats.csv_numbers import SPACED_THOUSANDS, holds_numbers, parse_number, parse_plain, parse_vector
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.rows import Rows
 
 #: A row's number in its file, and its cells.
 Row = tuple[int, list[str]]
+Source = Callable[[], Iterator[Row]]
 
 MAX_TITLE_ROWS = 100
 CELLS_AT_ONCE = 2**16
@@ -49,20 +43,14 @@ class TextTable:
 
     :param source: Gives the rows below the header from the start, each time it is called.
     :param unit: What the file calls a row, for messages.
-    :param may_be_vector: Whether ``1,2`` in a cell may be two numbers, as it may where commas also part the cells.
+    :param mark: What parts the cells. If a comma does, ``1,2`` in a quoted cell may be two numbers.
     """
 
     def __init__(
-        self,
-        header: list[str],
-        columns: Columns,
-        source: Callable[[], Iterator[Row]],
-        unit: str,
-        options: ReadOptions,
-        may_be_vector: bool = False,
+        self, header: list[str], columns: Columns, source: Source, unit: str, options: ReadOptions, mark: str = ""
     ) -> None:
         self.header, self.source, self.unit, self.options = header, source, unit, options
-        self.units, self.first_number, self.n_needed = list[str](), 0, 0
+        self.units, self.first_number, self.n_needed, self.is_ragged = list[str](), 0, 0, False
         self.sample = list(islice(self._data(), table.SAMPLE_ROWS))
         first = [cell.strip() for _, cells in self.sample[:1] for cell in cells]
         if first and not any(holds_numbers(cell) or "#" in cell for cell in first):
@@ -75,9 +63,9 @@ class TextTable:
         self.texts = {index for kind in table.TEXT_MARKERS for index in self.columns.get(kind, ())}
         self.widths = {index: width for index in used - self.texts if (width := self._vector_width(index))}
         self.scalars = sorted(used - self.texts - self.widths.keys())
-        telling = [index for index in self.scalars if not may_be_vector or label_of(header[index])]
-        cells = (row[index] for _, row in chain(self.sample, self._data()) for index in telling)
-        self.decimal = options.decimal or detect_decimal(cell for cell in cells if "." in cell or "," in cell)
+        telling = [index for index in self.scalars if mark != "," or label_of(header[index])]
+        cells = (row[index] for _, row in self._all() for index in telling)
+        self.decimal = options.decimal or csv_numbers.detect_decimal(cell for cell in cells if "." in cell or "," in cell)
 
     def rows(self, chunks: Iterator[table.Chunk] | None = None) -> Rows:
         """Return the table's rows by field. ``chunks`` are its values, if the caller has parsed them."""
@@ -85,13 +73,14 @@ class TextTable:
 
     def chunks(self) -> Iterator[table.Chunk]:
         """Yield the numbers of some rows at a time, and the values of each column that is used."""
-        rows = self._data()
+        rows = self._all()
         while some := list(islice(rows, 1 + CELLS_AT_ONCE // len(self.header))):
             numbers, cells = [number for number, _ in some], list(zip(*(row for _, row in some), strict=False))
-            values = {
-                index: self._column(index, numbers, cells[index]) for index in (*self.scalars, *self.widths, *self.texts)
-            }
-            yield np.array(numbers), values
+            used = *self.scalars, *self.widths, *self.texts
+            yield np.array(numbers), {index: self._column(index, numbers, cells[index]) for index in used}
+
+    def _all(self) -> Iterator[Row]:
+        return self._data() if self.is_ragged or len(self.sample) >= table.SAMPLE_ROWS - 1 else iter(self.sample)
 
     def _data(self) -> Iterator[Row]:
         """The rows but for blank ones, comments and repeats of the header."""
@@ -101,12 +90,10 @@ class TextTable:
             if len(cells) != width or first[:1] in ("", "#") or first == self.header[0]:
                 cells = [first, *map(str.strip, cells[1:])]
                 is_comment = first.startswith(("#", "```")) and 2 * sum(map(holds_numbers, cells)) < max(width / 2, 2)
-                if (
-                    not any(cells)
-                    or cells[:width] == self.header
-                    or (is_comment and not (ERROR_VALUE.fullmatch(first) and cells[1:]))
-                ):
+                is_error = ERROR_VALUE.fullmatch(first) and len(cells) > 1
+                if not any(cells) or cells[:width] == self.header or (is_comment and not is_error):
                     continue
+                self.is_ragged |= len(cells) < width
                 if (len(cells) < self.n_needed or any(cells[width:])) and number >= self.first_number:
                     cause = "is it truncated" if len(cells) < width else "does a cell hold the separator"
                     raise DatasetError(f"{self.unit} {number} has {len(cells)} cells, but the header has {width}; {cause}?")
@@ -114,9 +101,7 @@ class TextTable:
             if number >= self.first_number:
                 has_hash.add(first[:1] == "#" and not ERROR_VALUE.fullmatch(first))  # '#3' may be an episode's label
                 if len(has_hash) > 1:
-                    raise DatasetError(
-                        f"{self.unit} {number}: only some rows start with '#'. Delete a row that is commented out"
-                    )
+                    raise DatasetError(f"{self.unit} {number}: only some rows start with '#'. Delete those commented out")
                 yield number, cells
 
     def _starts_with_numbers(self, index: int) -> bool:
@@ -155,14 +140,10 @@ class TextTable:
             values, width = parse_vector(cell), self.widths[index]
         except ValueError:
             hint = ". For another mark, pass decimal= (--decimal); put a vector in brackets" * holds_numbers(cell)
-            reason = (
-                "is no vector of numbers"
-                if index in self.widths
-                else f"is no number with the decimal mark '{self.decimal}'{hint}"
-            )
-            raise self._refusal(
-                number, index, cell, "was shortened when it was printed" if "..." in cell else reason
-            ) from None
+            reason = f"is no number with the decimal mark '{self.decimal}'{hint}"
+            reason = "is no vector of numbers" if index in self.widths else reason
+            reason = "was shortened when it was printed" if "..." in cell else reason
+            raise self._refusal(number, index, cell, reason) from None
         if len(values) != width and not np.isnan(values).all():
             raise self._refusal(number, index, cell, f"has {len(values)} numbers, but the column's first cell has {width}")
         return values if len(values) == width else [np.nan] * width

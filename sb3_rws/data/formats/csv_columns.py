@@ -13,9 +13,7 @@ from sb3_rws.data.options import ReadOptions
 Columns = dict[str, list[int]]
 
 MAX_COLUMNS = 100_000
-_FIELDS = {
-    field: re.compile(rf"(?:{VECTORS[field]})(?:_.+|\d+)?") for field in sorted(VECTORS, key=lambda field: "next" not in field)
-}
+_FIELDS = {key: re.compile(rf"(?:{VECTORS[key]})(?:_.+|\d+)?") for key in sorted(VECTORS, key=lambda key: "next" not in key)}
 # LeRobot and flattened dicts write 'observation.state' or 'obs/achieved_goal[0]'.
 _IN_GROUP = re.compile(r"(?P<next>next[._/])?(?:observations?|obs)[./](?P<key>.+)", re.IGNORECASE)
 _GOAL_KEY = re.compile(r"(?:achieved|desired)_goal|observation")
@@ -77,8 +75,7 @@ def matching_order(names: Sequence[str], reference: Sequence[str]) -> list[int] 
     shared = {label for label in set(ours) & set(theirs) if not label.isdigit()}
     if len(ours) == len(theirs) and shared and ours != theirs:
         raise DatasetError(
-            f"the axes of {listed(names)} are not those of {listed(reference)}. "
-            "To pair them, list the first in columns= (--columns)"
+            f"the axes of {listed(names)} are not those of {listed(reference)}. Pair them in columns= (--columns)"
         )
     return None
 
@@ -123,8 +120,6 @@ def _in_order(indices: list[int], header: Sequence[str], field: str, state_label
 def _by_number(indices: list[int], header: Sequence[str]) -> list[int]:
     """Columns whose names differ only in their numbers trade places, to stand in the numbers' order."""
     stems, queues = {index: re.sub(r"_?\d+", "#", plain(header[index])) for index in indices}, dict[str, list[int]]()
-    for index in sorted(
-        indices, key=lambda index: [int(number) for number in re.findall(r"\d+", header[index])], reverse=True
-    ):
+    for index in sorted(indices, key=lambda index: list(map(int, re.findall(r"\d+", header[index]))), reverse=True):
         queues.setdefault(stems[index], []).append(index)
     return [queues[stems[index]].pop() for index in indices]

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from itertools import chain, islice, pairwise
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from charset_normalizer import from_bytes
@@ -17,10 +17,9 @@ from sb3_rws.data.errors import DatasetError, check_limit
 from sb3_rws.data.formats import table
 from sb3_rws.data.formats.cells import MAX_TITLE_ROWS, Row, TextTable, header_at
 from sb3_rws.data.formats.csv_numbers import holds_numbers
-from sb3_rws.data.names import EXTRA_PREFIX, STATE_FIELDS, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.rows import Rows
-from sb3_rws.data.store import EpisodeStore
+from sb3_rws.data.store import EpisodeStore, row_chunks
 
 SEPARATORS = ",;\t| "
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
@@ -29,20 +28,11 @@ MAX_LINE_LENGTH = 2**22
 LARGE_BYTES = 2**20
 
 
-def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
-    """One row per state. An episode's last row repeats its last action, which the reader leaves out."""
-    standard = [field for field in (*STATE_FIELDS, "desired_goal", "action") if field in dataset]
-    names = {field: field for field in standard}
-    names |= {field: EXTRA_PREFIX + field for field in dataset.arrays if field not in names}
-    for field in [field for field in names if not field.isprintable()]:
-        raise DatasetError(f"the key {field!r} cannot stand in a CSV's header; save it in another format")
-    header = [f"{name}_{column}" for field, name in names.items() for column in range(dataset[field].shape[1])]
-    csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n").writerow(["episode", "step", *header])
-    for index, episode in enumerate(dataset.episodes()):
-        steps = np.arange(len(episode["observation"]))
-        fields = [episode[field][steps.clip(max=len(steps) - 2) if field in STEP_FIELDS else steps] for field in names]
-        # Nine digits bring a float32 back exactly.
-        np.savetxt(file, np.column_stack([np.full_like(steps, index), steps, *fields]), fmt="%.9g", delimiter=",")
+def write(dataset: EpisodeStore, file: IO[bytes], separator: str = ",") -> None:
+    columns = table.columns_of(dataset)
+    csv.writer(codecs.getwriter("utf-8")(file), delimiter=separator, lineterminator="\n").writerow(columns)
+    for start, rows in row_chunks(columns["step"]):  # nine digits bring a float32 back exactly
+        np.savetxt(file, np.column_stack([one[start : start + len(rows)] for one in columns.values()]), "%.9g", separator)
 
 
 def read_rows(file: IO[bytes], options: ReadOptions) -> Rows:
@@ -50,7 +40,11 @@ def read_rows(file: IO[bytes], options: ReadOptions) -> Rows:
     head = file.read(2**16) + file.readline(2**16)
     head = head.removesuffix(b"\n") if len(head) % 2 else head  # in UTF-16, that byte is half a character
     encoding = getattr(from_bytes(head, cp_isolation=ENCODINGS, threshold=1).best(), "encoding", "cp1252")
-    text = io.TextIOWrapper(file, encoding.replace("utf_8", "utf_8_sig"), "replace")
+    with io.TextIOWrapper(file, encoding.replace("utf_8", "utf_8_sig"), "replace") as text:
+        return _table_in(text, options)
+
+
+def _table_in(text: io.TextIOWrapper, options: ReadOptions) -> Rows:
     lines = [line.rstrip("\n") for line in islice(_lines(text), MAX_TITLE_ROWS + 2)]
     seen: list[str] = []
     for index, line in enumerate(lines[:MAX_TITLE_ROWS]):
@@ -60,8 +54,8 @@ def read_rows(file: IO[bytes], options: ReadOptions) -> Rows:
             is_title = mark == " " and len(below) != len(cells)  # such as 'State and action log'
             if not is_title and (found := header_at(cells, above, options)):
                 source = partial(_rows, text, mark, index + (not found[2]), len(cells))
-                log = TextTable(found[0], found[1], source, "line", options, may_be_vector=mark == ",")
-                return log.rows(_parsed_at_once(file, log, mark) if encoding in ("utf_8", "cp1252") else None)
+                log = TextTable(found[0], found[1], source, "line", options, mark)
+                return log.rows(_parsed_at_once(text.buffer, log, mark) if text.encoding in ("utf_8_sig", "cp1252") else None)
     as_csv = f". As CSV, it {table.no_header(seen, options)}" if seen and "".join(seen).isprintable() else ""
     raise DatasetError(f"it is in no known format{as_csv}")
 
@@ -90,15 +84,14 @@ def _rows(text: IO[str], separator: str, n_above: int, width: int) -> Iterator[R
     )
     reader, n_read = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
     for cells in reader:
-        if reader.line_num > n_read + 1 and any(
-            is_row(line) for cell in cells for line in cell.split("\n")[1:] if separator != " "
-        ):
+        taken_in = (line for cell in cells for line in cell.split("\n")[1:])
+        if reader.line_num > n_read + 1 and separator != " " and any(map(is_row, taken_in)):
             raise DatasetError(f"line {n_above + n_read + 1} opens a quote that takes in the rows below; is it misplaced?")
         yield n_above + n_read + 1, cells
         n_read = reader.line_num
 
 
-def _parsed_at_once(file: IO[bytes], log: TextTable, separator: str) -> Iterator[table.Chunk] | None:
+def _parsed_at_once(file: Any, log: TextTable, separator: str) -> Iterator[table.Chunk] | None:
     """The values of a large file. None unless every line below the header is a plain row, or blank."""
     if file.seek(0, 2) < LARGE_BYTES or log.widths or not log.sample or separator == " " or not find_spec("pyarrow"):
         return None

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,9 +26,7 @@ def detect_decimal(cells: Iterable[str]) -> str:
         elif marks := re.findall(r"[.,](?=\d)", cell):
             return marks[-1]
     if doubtful:
-        raise DatasetError(
-            f"'{doubtful}' may have a decimal comma or a thousands separator; pass decimal=',' or '.' (--decimal)"
-        )
+        raise DatasetError(f"'{doubtful}' may have a decimal comma or a thousands separator; pass decimal= (--decimal)")
     return "."
 
 
@@ -72,6 +71,7 @@ def parse_plain(cells: Sequence[str], decimal: str) -> np.ndarray | None:
         return None
 
 
+@lru_cache(maxsize=1024)  # a table's first row is asked about several times
 def holds_numbers(cell: str) -> bool:
     """Whether a cell is a number or a vector, with either decimal mark."""
     try:

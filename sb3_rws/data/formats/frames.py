@@ -1,27 +1,35 @@
 """Tables whose columns have types: a pandas DataFrame, an Arrow table or a Parquet file."""
 
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
+from sb3_rws.data.errors import DatasetError, check_size, leaving, optional_module
 from sb3_rws.data.formats import table
 from sb3_rws.data.formats.cells import TextTable
 from sb3_rws.data.formats.csv_columns import Columns, find_columns
-from sb3_rws.data.nesting import MAX_NESTING
 from sb3_rws.data.options import ReadOptions
+from sb3_rws.data.pictures import IMAGE_MAGICS, decoded, gathered
 from sb3_rws.data.rows import Rows
-
-_IMAGE_PART = r"\.(bytes|path)$"
-_TICKS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+from sb3_rws.data.store import EpisodeStore
 
 
 def is_frame(content: Any) -> bool:
-    """Whether ``content`` is a table of pandas, Arrow or Polars."""
+    """Return whether ``content`` is a table of pandas, Arrow or Polars."""
     return hasattr(content, "columns") and any(hasattr(content, method) for method in ("iloc", "to_pandas"))
+
+
+def parquet() -> Any:
+    """Return PyArrow's module for Parquet files."""
+    optional_module("pyarrow", "tables", "Parquet")
+    return optional_module("pyarrow.parquet", "tables", "Parquet")
+
+
+def write_parquet(dataset: EpisodeStore, file: IO[bytes]) -> None:
+    parquet().write_table(optional_module("pyarrow", "tables", "Parquet").table(table.columns_of(dataset)), file)
 
 
 def rows_of_frame(frame: Any, options: ReadOptions) -> Rows:
@@ -31,128 +39,79 @@ def rows_of_frame(frame: Any, options: ReadOptions) -> Rows:
     if levels := [name for name in frame.index.names if name is not None and name not in frame.columns]:
         frame = frame.reset_index(levels)
     header = ["_".join(map(str, name)).strip("_") if isinstance(name, tuple) else str(name) for name in frame.columns]
-    columns = _columns(header, options)
-
-    def values_of(index: int) -> np.ndarray:
-        column = frame.iloc[:, index]
-        if column.dtype.kind in "mM":
-            return (column - column.min()).dt.total_seconds().to_numpy(float)
-        if column.dtype.kind in "biuf":
-            return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column)
-        return column.to_numpy(object, na_value=None)
-
+    if (columns := find_columns(header, options)) is None:
+        raise DatasetError(f"the table {table.no_header(header, options)}")
     columns = table.settled(header, columns, lambda index: frame.iloc[: table.SAMPLE_ROWS, index].dropna(), options)
-    return _rows(header, columns, values_of, options)
+    return _rows(header, columns, {index: frame.iloc[:, index] for own in columns.values() for index in own}, options)
 
 
 def read_parquet(file: IO[bytes], options: ReadOptions, known_pictures: Collection[str] = ()) -> Rows:
-    arrow = optional_module("pyarrow", "tables", "Parquet")
-    source = optional_module("pyarrow.parquet", "tables", "Parquet").ParquetFile(file)
-    types = _leaves(source.schema_arrow)
-    images = [name for name, kind in types.items() if name.startswith("obs") and _is_image(name, kind)]
-    if unknown := {re.sub(_IMAGE_PART, "", name) for name in images} - set(known_pictures):
-        warn(f"Left out {listed(sorted(unknown))}: a table's images are read only as part of a LeRobot folder.")
-    header = [name for name in types if name not in images]
-    columns = _columns(header, options)
+    """Only the columns that are used are read. One of image files is a camera, unless the caller reads it."""
+    arrow, source = optional_module("pyarrow", "tables", "Parquet"), parquet().ParquetFile(file)
 
-    def cells_of(index: int) -> Iterator[Any]:
-        if "string" not in str(kind := _innermost(types[header[index]])):
-            yield from [0] * _is_number(kind, arrow)
-        elif source.metadata.num_rows:
-            yield from _flat(arrow.table(next(source.iter_batches(table.SAMPLE_ROWS, columns=[header[index]]))), arrow)[
-                0
-            ].to_pylist()
+    def flat(content: Any) -> Any:
+        return flat(content.flatten()) if any(map(arrow.types.is_struct, content.schema.types)) else content
 
-    columns = table.settled(header, columns, cells_of, options)
-    used = sorted({header[index] for indices in columns.values() for index in indices})
+    def cells(name: str, n_rows: int = 64) -> Iterator[Any]:
+        for batch in source.iter_batches(n_rows, columns=[name]):
+            yield from flat(arrow.Table.from_batches([batch]))[0].to_pylist()
+
+    schema = flat(source.schema_arrow.empty_table()).schema
+    others = {one.name: str(one.type) for one in schema if re.search(r"binary|(list<.*){3}|array3d", str(one.type), re.I)}
+    header = [name for name in schema.names if name not in others and re.sub(r"path$", "bytes", name) not in others]
     groups = map(source.metadata.row_group, range(source.num_row_groups))
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-    chunks = [chunk for chunk in chunks if any(f"{chunk.path_in_schema}.".startswith(f"{name}.") for name in used)]
+    chunks = [chunk for chunk in chunks if not chunk.path_in_schema.startswith(tuple(others))]
     check_size(sum(max(4 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks), options.max_bytes)
-    texts = [name for name in used if re.search("string|binary", str(types[name])) and name in source.schema_arrow.names]
-    source = type(source)(file, read_dictionary=texts)  # a text that every row repeats is then held once
-    content = _flat(source.read(used, use_pandas_metadata=False), arrow)
-    return _rows(header, columns, lambda index: _arrow_values(content[header[index]].combine_chunks(), arrow), options)
+    # A text that every row repeats is held once.
+    texts = [one.name for one in source.schema_arrow if str(one.type).endswith("string")]
+    content = flat(type(source)(file, read_dictionary=texts).read(header, use_pandas_metadata=False))
+    frame = content.select(header).to_pandas(ignore_metadata=True, split_blocks=True)
+    rows = rows_of_frame(frame, options)
+    for name, kind in others.items():
+        camera = name.removesuffix(".bytes")
+        if camera.startswith("obs") and camera not in known_pictures and not options.leaves_out(camera, is_camera=True):
+            if "list" in kind or "binary" not in kind:
+                raise DatasetError(f"'{camera}' holds pictures as lists of numbers, which is not supported. {leaving(camera)}")
+            if (next(cells(name, 1), None) or b"").startswith(IMAGE_MAGICS):
+                pictures = gathered(enumerate(map(decoded, cells(name))), len(frame), options.picture_size)
+                rows.fields[camera.partition(".")[2] or camera] = pictures
+    return rows
 
 
-def _flat(content: Any, arrow: Any) -> Any:
-    return _flat(content.flatten(), arrow) if any(map(arrow.types.is_struct, content.schema.types)) else content
-
-
-def _columns(header: Sequence[str], options: ReadOptions) -> Columns:
-    if (columns := find_columns(header, options)) is None:
-        raise DatasetError(f"the table {table.no_header(header, options)}")
-    return columns
-
-
-def _rows(header: Sequence[str], columns: Columns, values_of: Callable[[int], np.ndarray], options: ReadOptions) -> Rows:
-    values = {index: values_of(index) for indices in columns.values() for index in indices}
+def _rows(header: Sequence[str], columns: Columns, series: dict[int, Any], options: ReadOptions) -> Rows:
+    values, units = {}, [""] * len(header)
+    for index, column in series.items():
+        if column.dtype.kind in "mM":
+            values[index], units[index] = (column - column.min()).dt.total_seconds().to_numpy(float), "s"
+        elif column.dtype.kind in "biuf":
+            values[index] = column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column)
+        elif any(index in columns.get(kind, ()) for kind in table.TEXT_MARKERS):
+            values[index] = column.astype(object).to_numpy(object, na_value="")
+        else:
+            values[index] = _parsed(column.to_numpy(object, na_value=None), header[index], options)
     numbers = np.arange(len(values[columns["action"][0]]))
-    for index, column in values.items():
-        if any(index in columns.get(kind, ()) for kind in table.TEXT_MARKERS):
-            values[index] = np.where(np.equal(column, None), "", column) if column.dtype == object else column  # type: ignore[call-overload]
-        elif column.dtype == object and len(column):
-            values[index] = _parsed(column, header[index], options)
-    return table.rows_of(header, columns, [(numbers, values)] if len(numbers) else [], "row", options)
+    return table.rows_of(header, columns, [(numbers, values)] if len(numbers) else [], "row", options, units)
 
 
 def _parsed(cells: np.ndarray, name: str, options: ReadOptions) -> np.ndarray:
     """A column of vectors, text or mixed values."""
-    if not any(isinstance(cell, str) for cell in cells):
-        blank = np.full(np.shape(next((cell for cell in cells if cell is not None), 0)), np.nan)
-        for row, cell in enumerate(cells):
-            if cell is not None and np.shape(cell) != blank.shape:
-                raise DatasetError(
-                    f"row {row}, column '{name}': the cell has {np.size(cell)} values, but the first has {blank.size}"
-                )
-        values = np.array([blank if cell is None else cell for cell in cells])
-        if values.dtype.kind in "biuf" and values.ndim <= 3:
+    if len(cells) and str not in (kinds := set(map(type, cells))):
+        vectors = cells if kinds == {np.ndarray} and cells[0].dtype != object else list(map(_vector, cells))
+        width = max(sizes := [vector.size for vector in vectors])
+        for row in np.flatnonzero(~np.isin(sizes, (0, width)))[:1]:
+            raise DatasetError(f"row {row}, column '{name}': the cell has {sizes[row]} values, but others have {width}")
+        values = np.concatenate([vector if vector.size else np.full(width, np.nan) for vector in vectors], axis=None)
+        if values.dtype.kind in "biuf" and width:
             return values.reshape(len(cells), -1)
     mark = options.decimal or "."
     texts = ("" if cell is None else cell if isinstance(cell, str) else str(cell).replace(".", mark) for cell in cells)
     rows = [(row, ["0", text]) for row, text in enumerate(texts)]  # with a step, so that a blank cell is no blank row
-    log = TextTable(
-        ["step", name], {"step": [0], "action": [1]}, rows.__iter__, "row", replace(options, columns={"action": 1})
-    )
-    return np.concatenate([values[1] for _, values in log.chunks()])
+    options = replace(options, columns={"action": 1})
+    log = TextTable(["step", name], {"step": [0], "action": [1]}, rows.__iter__, "row", options)
+    return np.concatenate([values[1] for _, values in log.chunks()] or [cells])
 
 
-def _leaves(fields: Any, prefix: str = "") -> dict[str, Any]:
-    leaves: dict[str, Any] = {}
-    check_limit(prefix.count("."), MAX_NESTING, "levels of nesting")
-    for field in fields:
-        is_struct = str(field.type).startswith("struct")
-        leaves |= _leaves(field.type, f"{prefix}{field.name}.") if is_struct else {prefix + field.name: field.type}
-    return leaves
-
-
-def _innermost(kind: Any, levels: int = 2) -> Any:
-    kind = getattr(kind, "storage_type", kind)
-    return _innermost(kind.value_type, levels - 1) if levels and hasattr(kind, "value_type") else kind
-
-
-def _is_number(kind: Any, arrow: Any) -> bool:
-    return arrow.types.is_floating(kind) or arrow.types.is_integer(kind) or arrow.types.is_boolean(kind)
-
-
-def _is_image(name: str, kind: Any) -> bool:
-    return bool(re.search(_IMAGE_PART, name)) or "binary" in str(kind) or hasattr(_innermost(kind), "value_type")
-
-
-def _arrow_values(column: Any, arrow: Any) -> np.ndarray:
-    column = getattr(column, "storage", column)
-    if arrow.types.is_dictionary(column.type):
-        if column.type.value_type in (arrow.string(), arrow.large_string(), arrow.binary()):
-            texts = np.array([*column.dictionary.to_pylist(), None], object)
-            return texts[column.indices.cast("int64").fill_null(-1).to_numpy()]
-        column = column.dictionary_decode()
-    if arrow.types.is_temporal(column.type):
-        ticks = column.cast("int32" if column.type.bit_width == 32 else "int64").to_numpy(zero_copy_only=False)
-        return (ticks - ticks[:1]) / _TICKS_PER_SECOND[column.type.unit] if hasattr(column.type, "unit") else ticks
-    if hasattr(column.type, "value_type") and len(column):
-        sizes = (
-            optional_module("pyarrow.compute", "tables", "Parquet").list_value_length(column).to_numpy(zero_copy_only=False)
-        )
-        if (sizes == sizes[0]).all() and (inner := _arrow_values(column.flatten(), arrow)).dtype != object:
-            return inner.reshape(len(column), -1)
-    return column.to_numpy(zero_copy_only=False)
+def _vector(cell: Any) -> np.ndarray:
+    """Parquet gives a matrix as an array of arrays."""
+    return np.empty(0) if cell is None else np.array(list(cell) if getattr(cell, "dtype", None) == np.dtype(object) else cell)

@@ -13,11 +13,10 @@ from sb3_rws.data.formats.arrays import NamedArrays, Stored, flat_arrays
 from sb3_rws.data.names import marker_kind, natural_order
 from sb3_rws.data.nesting import MAX_NESTING
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import decoded, is_picture, roomy_array
-from sb3_rws.data.store import EpisodeStore
+from sb3_rws.data.pictures import IMAGE_MAGICS, decoded, gathered, is_picture, roomy_array
+from sb3_rws.data.store import EpisodeStore, Hint
 
 Tables = dict[str, h5py.Dataset]
-IMAGE_MAGICS = b"\xff\xd8\xff", b"\x89PNG"
 
 
 def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
@@ -28,19 +27,19 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
 
 def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     """The file must stay open until the arrays are read."""
-    tables = tables_in(h5py.File(file, "r"))
+    tables = tables_in(root := h5py.File(file, "r"))
     groups = _d3rlpy_episodes(tables) or _episode_groups(tables, options)
-    if not groups and {"action", "observations/qpos"} <= tables.keys() and not any(map(marker_kind, tables)):
+    if not groups and "observations/qpos" in tables and "actions" not in tables and not any(map(marker_kind, tables)):
         groups = {"the episode": tables}  # ALOHA
     if not groups:
         return NamedArrays({name: stored(name, table) for name, table in tables.items()})
-    masks = {name.removeprefix("mask/"): table for name, table in tables.items() if name.startswith("mask/")}
-    splits = {
-        name: [f"data/{demo}" for demo in stored(name, table).read().astype(str)] if name == options.episodes else []
-        for name, table in masks.items()
+    masks = {
+        name[5:]: table for name, table in tables.items() if name.startswith("mask/") and isinstance(options.episodes, str)
     }
+    splits = {name: [f"data/{demo}" for demo in stored(name, table).read().astype(str)] for name, table in masks.items()}
     arrays = ((label, {name: stored(name, table) for name, table in group.items()}) for label, group in groups.items())
-    return NamedArrays(groups=arrays, splits=splits)
+    is_libero = root.get("data", getlink=True) is not None and "bddl_file_name" in root["data"].attrs
+    return NamedArrays(groups=arrays, splits=splits, hints=Hint.FOREIGN | Hint.LOGS_OUTCOMES if is_libero else Hint.FOREIGN)
 
 
 def tables_in(root: h5py.Group) -> Tables:
@@ -84,20 +83,23 @@ def _file_in(table: h5py.Dataset, row: int) -> bytes:
 
 def _decoded(name: str, table: h5py.Dataset) -> np.ndarray:
     """ALOHA encodes with OpenCV, which takes the channels in reverse, so this reverses them too to give what was logged."""
-    pictures, order = np.empty(0), -1 if table.file.attrs.get("compress") else 1
-    for row in range(len(table)):
+    order = -1 if table.file.attrs.get("compress") else 1
+
+    def picture(row: int) -> np.ndarray:
         try:
-            picture = decoded(_file_in(table, row), keeps_grey=True)
+            values = decoded(_file_in(table, row), keeps_grey=True)
         except OSError as error:
             raise DatasetError(f"'{name}' has a damaged picture at step {row} ({error})") from error
-        pictures = pictures if row else roomy_array((len(table), *picture.shape))
-        pictures[row] = picture[..., ::order] if picture.shape[-1] == 3 else picture
-    return pictures
+        return values[..., ::order] if values.shape[-1] == 3 else values
+
+    return gathered(enumerate(map(picture, range(len(table)))), len(table))
 
 
 def _episode_groups(tables: Tables, options: ReadOptions) -> dict[str, Tables]:
     """The groups that hold an episode each, as robomimic's ``data/demo_0`` does."""
     actions = {*NAMES["action"], *map(str, options.named.get("action", ()))}
+    if options.actions == "next_state" and not any(actions & set(name.split("/")) for name in tables):
+        actions = {*NAMES["observation"], *map(str, options.named.get("observation", ()))}
     if any(name in actions or name.partition("/")[0] in actions for name in tables):
         return {}
     pattern = re.compile(f"(.+?)/(?:{'|'.join(map(re.escape, actions))})(?:/.+)?")

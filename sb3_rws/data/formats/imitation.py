@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.episodes import Labelled
 from sb3_rws.data.errors import DatasetError, check_size, listed, optional_module
 from sb3_rws.data.formats.arrays import NamedArrays
 from sb3_rws.data.options import ReadOptions
@@ -21,9 +20,7 @@ def of_archive(arrays: Mapping[str, Any]) -> NamedArrays:
     """``indices`` says where the actions are split. Each episode has one more observation."""
     observations, actions, splits = (arrays[name].read() for name in ("obs", "acts", "indices"))
     if len(observations) != len(actions) + len(splits) + 1:
-        raise DatasetError(
-            f"{len(splits) + 1} episodes with {len(actions)} 'acts' in all cannot have {len(observations)} 'obs'"
-        )
+        raise DatasetError(f"{len(splits) + 1} episodes with {len(actions)} 'acts' cannot have {len(observations)} 'obs'")
     splits = np.array(splits, int)
     parts = zip(np.split(observations, splits + np.arange(len(splits)) + 1), np.split(actions, splits), strict=True)
     return NamedArrays(groups=[(f"episode {index}", {"obs": obs, "acts": acts}) for index, (obs, acts) in enumerate(parts)])
@@ -40,5 +37,4 @@ def read_folder(folder: Path, options: ReadOptions) -> NamedArrays:
                 raise DatasetError(f"imitation's rollouts have 'obs' and 'acts', but these have {listed(batch.schema.names)}")
             yield from batch.select(["obs", "acts"]).to_pylist()
 
-    groups: Iterator[Labelled] = ((f"episode {index}", episode) for index, episode in enumerate(episodes()))
-    return NamedArrays(groups=groups)
+    return NamedArrays(groups=((f"episode {index}", episode) for index, episode in enumerate(episodes())))

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import tempfile
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,19 +16,20 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
 from sb3_rws.data.array_names import METADATA
-from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import DatasetError, optional_module
+from sb3_rws.data.episodes import Episode, Labelled
+from sb3_rws.data.errors import DatasetError, check_size, optional_module, warn
 from sb3_rws.data.formats import hdf5
-from sb3_rws.data.formats.arrays import NamedArrays, decode_description, decode_metadata, encode_metadata
+from sb3_rws.data.formats.arrays import NamedArrays, decode_metadata, encode_metadata
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture, space_of
-from sb3_rws.data.store import EpisodeStore
+from sb3_rws.data.store import EpisodeStore, Hint
+from sb3_rws.privacy import public_env_kwargs
 
 DATASET_ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
 
 
-def _minari() -> Any:
-    return optional_module("minari", "minari", "A Minari dataset")
+def _storage() -> Any:
+    return optional_module("minari.dataset.minari_storage", "minari", "A Minari dataset").MinariStorage
 
 
 def folder_of(dataset_id: str) -> Path:
@@ -46,7 +46,7 @@ def read_arrays(data: Path, options: ReadOptions, numbers: Iterable[int] | None 
     read = _hdf5_episodes if about.get("data_format", "hdf5") == "hdf5" else _arrow_episodes
     groups = read(data, about, range(about["total_episodes"]) if numbers is None else numbers, options)
     if stored := about.get(METADATA):
-        return NamedArrays(groups=groups, metadata=decode_metadata(stored), description=decode_description(stored))
+        return NamedArrays(groups=groups, hints=Hint(0), **decode_metadata(stored))
     return NamedArrays(groups=groups, metadata={"env": json.loads(about["env_spec"])["id"]} if about.get("env_spec") else {})
 
 
@@ -64,46 +64,33 @@ def _arrow_episodes(data: Path, about: Any, numbers: Iterable[int], options: Rea
             "it does not state its spaces, so Minari would make the env that it names, which runs code. "
             "If you trust it, pass allow_pickle=True (--allow-pickle)"
         )
-    for episode in _minari().dataset.minari_storage.MinariStorage.read(data).get_episodes(numbers):
+    check_size(sum(file.stat().st_size for file in data.glob("*/*")), options.max_bytes)
+    for episode in _storage().read(data).get_episodes(numbers):
         yield f"episode {episode['id']}", {name: episode[name] for name in ("observations", "actions")}
 
 
 def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any, Any] | None) -> None:
     """Minari also stores rewards, action bounds and the env's spec, which come from ``env``."""
-    minari = _minari()
+    minari = optional_module("minari", "minari", "A Minari dataset")
     if folder.exists():
         raise DatasetError(f"{folder} exists already; a Minari dataset is never overwritten")
     namespace = dataset_id.rpartition("/")[0]
     if len(namespace) == 1:
         raise DatasetError(f"Minari could not open '{dataset_id}': a namespace needs two characters or more")
-    has_rewards = env is not None and "desired_goal" in dataset
-    if not has_rewards:
-        warnings.warn("Minari's rewards are written as NaN: computing them takes an env and desired goals.", stacklevel=3)
+    if env is None or "desired_goal" not in dataset:
+        lack = "the data has no goals" if "desired_goal" not in dataset else "it needs env= (--env) or --threshold"
+        raise DatasetError(f"Minari stores a reward for each step, which is computed from the logged goal, and {lack}")
+    reward = env.get_wrapper_attr("compute_reward")
+    observed = spaces.Dict({field: space_of(array) for field, array in dataset.arrays.items() if field != "action"})
 
-    def buffers() -> Iterator[Any]:
-        for states in dataset.episodes():
-            actions = states.pop("action")
-            if env is not None and isinstance(env.action_space, spaces.Discrete):
-                actions = actions[:, 0].astype(np.int64)
-            rewards = np.full(len(actions), np.nan)
-            if "desired_goal" in states:
-                goals = states["desired_goal"]
-                states["desired_goal"] = np.concatenate([goals, goals[-1:]])
-                if env is not None:
-                    reward = env.get_wrapper_attr("compute_reward")
-                    rewards[:] = [reward(*pair, {}) for pair in zip(states["achieved_goal"][1:], goals, strict=True)]
-            is_last = np.arange(len(actions)) == len(actions) - 1
-            yield minari.data_collector.EpisodeBuffer(
-                observations=states,
-                actions=actions,
-                rewards=rewards,
-                terminations=np.zeros_like(is_last),
-                truncations=is_last,
-                infos={},
-            )
+    def buffer(states: Episode) -> Any:
+        actions, goals = states.pop("action"), states["desired_goal"]
+        states["desired_goal"], is_last = np.concatenate([goals, goals[-1:]]), np.arange(len(goals)) == len(goals) - 1
+        rewards = np.array([reward(*pair, {}) for pair in zip(states["achieved_goal"][1:], goals, strict=True)], float).ravel()
+        actions = actions[:, 0].astype(np.int64) if isinstance(env.action_space, spaces.Discrete) else actions
+        flags = {"terminations": np.zeros_like(is_last), "truncations": is_last, "infos": {}}
+        return minari.data_collector.EpisodeBuffer(observations=states, actions=actions, rewards=rewards, **flags)
 
-    boxes: dict[str, Any] = {field: space_of(array) for field, array in dataset.arrays.items()}
-    action_space = boxes.pop("action")
     folder.parent.mkdir(parents=True, exist_ok=True)
     if namespace and not (folder.parent / minari.namespace.NAMESPACE_METADATA_FILENAME).exists():
         minari.namespace.create_namespace(namespace)
@@ -112,28 +99,20 @@ def write(dataset: EpisodeStore, folder: Path, dataset_id: str, env: gym.Env[Any
         draft.mkdir()
         # Minari would otherwise store pictures as JPEG, which changes them.
         lossless = {"jpeg_encoding": False} if any(map(is_picture, dataset.arrays.values())) else {}
-        storage = minari.dataset.minari_storage.MinariStorage.new(
-            draft / "data",
-            spaces.Dict(boxes),
-            action_space if env is None else env.action_space,
-            env and _public_spec(env),
-            **lossless,
-        )
-        storage.update_metadata(
-            {
-                "dataset_id": dataset_id,
-                "minari_version": minari.__version__,
-                METADATA: encode_metadata(dataset),
-            }
-        )
-        storage.update_episodes(buffers())
+        storage = _storage().new(draft / "data", observed, env.action_space, _public_spec(env), **lossless)
+        about = {"dataset_id": dataset_id, "minari_version": minari.__version__, METADATA: encode_metadata(dataset)}
+        storage.update_metadata(about)
+        storage.update_episodes(map(buffer, dataset.episodes()))
         draft.rename(folder)
 
 
 def _public_spec(env: gym.Env[Any, Any]) -> EnvSpec | None:
-    """The env's spec as JSON can hold it, and as a reader without sb3-rws can make it."""
+    """The env's spec as JSON can hold it, and as a reader without sb3-rws can make it. It holds no secret."""
     if (spec := env.spec) is None:
         return None
+    own = getattr(gym.registry.get(spec.id), "kwargs", {})
+    given = {name: value for name, value in spec.kwargs.items() if name not in own or repr(value) != repr(own[name])}
+    spec = replace(spec, kwargs=spec.kwargs | public_env_kwargs(given))
     if upstream := gym.registry.get(spec.kwargs.get("upstream_id", "")):
         kwargs = {name: value for name, value in spec.kwargs.items() if name != "upstream_id"}
         spec = replace(upstream, kwargs=upstream.kwargs | kwargs, max_episode_steps=spec.max_episode_steps)
@@ -142,6 +121,6 @@ def _public_spec(env: gym.Env[Any, Any]) -> EnvSpec | None:
     try:
         spec.to_json()
     except (TypeError, ValueError) as error:
-        warnings.warn(f"The env is not recorded, since JSON cannot hold its spec: {error}", stacklevel=4)
+        warn(f"The env is not recorded, since JSON cannot hold its spec: {error}")
         return None
     return spec

@@ -3,10 +3,10 @@
 import io
 import math
 import zipfile
-from functools import partial
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from sb3_rws.data.array_names import may_be_read
 from sb3_rws.data.errors import DatasetError, check_packing, check_size
@@ -25,10 +25,8 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
 def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     """The file must stay open until the arrays are read."""
     archive = zipfile.ZipFile(file)
-    members = {
-        member.filename.removesuffix(".npy"): member for member in archive.infolist() if member.filename.endswith(".npy")
-    }
-    arrays = {name: _stored(archive, member, options) for name, member in members.items()}
+    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+    arrays: dict[str, Any] = {member.filename[:-4]: _stored(archive, member, options) for member in members}
     for name in [name for name, array in arrays.items() if array.dtype.hasobject and may_be_read(name, options.named)]:
         arrays[name] = arrays[name].read()  # only its content tells what it is, and it may hold dicts
     if imitation.is_archive(arrays):
@@ -37,45 +35,24 @@ def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     return NamedArrays(arrays)
 
 
-class _Header(NamedTuple):
-    shape: tuple[int, ...]
-    is_column_major: bool
-    dtype: np.dtype
-
-    @property
-    def holds_pictures(self) -> bool:
-        return len(self.shape) >= 4 and self.dtype == np.uint8 and not self.is_column_major
-
-
-def _header(file: IO[bytes]) -> _Header:
-    is_first_version = np.lib.format.read_magic(file) == (1, 0)
-    return _Header(*(np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0)(file))
-
-
-def _stored(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOptions) -> Any:
+def _stored(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOptions) -> Stored:
     with archive.open(member) as file:
-        header = _header(file)
-    return Stored(header.shape, header.dtype, partial(_read_member, archive, member, options))
+        is_first_version = npy.read_magic(file) == (1, 0)
+        shape, is_column_major, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(file)
+        start = file.tell()
 
+    def read() -> Any:
+        with archive.open(member) as file:
+            if len(shape) >= 4 and dtype == np.uint8 and not is_column_major:  # pictures, which may not fit in memory
+                file.seek(start)
+                for row in (pictures := roomy_array(shape)):
+                    if file.readinto(row.reshape(-1).data) < row.size:  # type: ignore[attr-defined]
+                        raise DatasetError("its pictures are truncated")
+                return pictures
+            check_size(max(math.prod(shape) * dtype.itemsize, member.file_size - start), options.max_bytes)
+            if not dtype.hasobject:
+                return npy.read_array(file, allow_pickle=False)
+            check_packing(member.file_size, member.compress_size)  # uneven episodes, which NumPy pickles
+            return safe_load(io.BytesIO(file.read()[start:]), options.max_bytes, options.allow_pickle)
 
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOptions) -> Any:
-    with archive.open(member) as file:
-        header = _header(file)
-        if header.holds_pictures:
-            pictures = roomy_array(header.shape)
-            for row in pictures:
-                row[:] = _exactly(file, row.size).reshape(row.shape)
-            return pictures
-        check_size(math.prod(header.shape) * header.dtype.itemsize, options.max_bytes)
-        if header.dtype.hasobject:  # uneven episodes, which NumPy pickles
-            check_size(member.file_size, options.max_bytes)
-            check_packing(member.file_size, member.compress_size)
-            return safe_load(io.BytesIO(file.read()), options.max_bytes, options.allow_pickle)
-        file.seek(0)
-        return np.lib.format.read_array(file, allow_pickle=False)
-
-
-def _exactly(file: IO[bytes], n_bytes: int) -> np.ndarray:
-    if len(content := file.read(n_bytes)) < n_bytes:
-        raise DatasetError("its pictures are truncated")
-    return np.frombuffer(content, np.uint8)
+    return Stored(shape, dtype, read)

@@ -9,32 +9,30 @@ becomes a :class:`Record` of its attributes.
 import math
 import os
 import pickle
-import struct
+import re
 from collections.abc import Callable
-from typing import IO, Any, ClassVar
+from typing import IO, Any, ClassVar, cast
 
 import numpy as np
 
 from sb3_rws.data.errors import DatasetError, check_limit, check_size
 from sb3_rws.data.nesting import MAX_NESTING
 
-NUMPY_PACKAGES = ("numpy.core.", "numpy._core.")
-
 
 class Record:
     """What a pickle says of an object whose class is never imported. An attribute is built when it is first read."""
 
     def __init__(self, max_bytes: int, arguments: tuple[Any, ...] = ()) -> None:
-        self._max_bytes, self._arguments, self._state = max_bytes, arguments, dict[str, Any]()
+        self._max_bytes, self._arguments, self._state = max_bytes, arguments, cast(Any, None)
 
     def __call__(self, *arguments: Any) -> "Record":
         return Record(self._max_bytes, arguments)
 
     def __setstate__(self, state: Any) -> None:
-        self._state = state if isinstance(state, dict) else {}
+        self._state = state
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name not in self._state:
+        if name.startswith("_") or not isinstance(self._state, dict) or name not in self._state:
             raise AttributeError(name)
         return vars(self).setdefault(name, built(self._state[name], self._max_bytes))
 
@@ -48,18 +46,6 @@ class Record:
         return built(self._arguments, self._max_bytes)
 
 
-class _Dtype:
-    def __init__(self, code: str, *_: Any) -> None:
-        self.code = code
-        self.byte_order: Any = "="
-
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self.byte_order = state[1]
-
-    def build(self) -> np.dtype[Any]:
-        return np.dtype(str(self.code)).newbyteorder(self.byte_order)
-
-
 class _Array:
     def __init__(self, content: Any = b"", dtype: Any = None, shape: Any = (), order: Any = "C", axes: Any = None) -> None:
         self.content, self.dtype, self.shape, self.order, self.axes = content, dtype, shape, order, axes
@@ -71,22 +57,18 @@ class _Array:
     def build(self, max_bytes: int) -> Any:
         check_size(math.prod(max(size, 1) for size in self.shape), max_bytes)  # even with an axis of 0, rows take time
         if isinstance(self.content, list):  # an object array, which is how NumPy holds uneven episodes
-            positions = np.arange(len(self.content)).reshape(self.shape)
-            return _nested(self.content, positions)
+            return np.fromiter(self.content, object, len(self.content)).reshape(self.shape).tolist()
         content = self.content.encode("latin1") if isinstance(self.content, str) else self.content
-        values = np.frombuffer(content, dtype=self.dtype.build())  # refuses dtypes that hold objects
-        if self.axes is not None:
-            return values.reshape(self.shape).transpose(self.axes)
-        return values.reshape(self.shape, order=self.order)
-
-
-def _nested(items: list[Any], positions: np.ndarray) -> Any:
-    return [_nested(items, row) for row in positions] if positions.ndim else items[int(positions)]
+        dtype = np.dtype(str(self.dtype._arguments[0])).newbyteorder(self.dtype._state[1])
+        values = np.frombuffer(content, dtype).reshape(
+            self.shape, order="C" if self.axes else self.order
+        )  # it refuses objects
+        return values.transpose(self.axes) if self.axes else values
 
 
 _STAND_INS: dict[str, Callable[..., Any]] = {
     "numpy.ndarray": lambda *_: _Array(),
-    "numpy.dtype": _Dtype,
+    "numpy.dtype": Record(0),
     "multiarray._reconstruct": lambda *_: _Array(),
     "multiarray.scalar": lambda dtype, content: _Array(content, dtype),
     "numeric._frombuffer": _Array,
@@ -112,23 +94,18 @@ class InertUnpickler(pickle._Unpickler):  # the C unpickler allocates whatever s
 
     def _bounded_read(self, size: int) -> bytes:
         check_size(size, self.max_bytes)
-        content = self.file.read(min(size, self.file_size))
-        if len(content) < size:
+        if len(content := self.file.read(min(size, self.file_size))) < size:
             raise DatasetError("the file is truncated")
         return content
 
     def _load_bytearray(self: Any) -> None:
-        (size,) = struct.unpack("<Q", self.read(8))
-        self.append(self.read(size))
+        self.append(self.read(int.from_bytes(self.read(8), "little")))
 
     dispatch[pickle.BYTEARRAY8[0]] = _load_bytearray
     dispatch[pickle.NEWOBJ[0]] = dispatch[pickle.REDUCE[0]]
 
     def find_class(self, module: str, name: str) -> Callable[..., Any]:
-        key = f"{module}.{name}"
-        for package in NUMPY_PACKAGES:
-            key = key.removeprefix(package)
-        if key not in _STAND_INS:
+        if (key := re.sub(r"^numpy\._?core\.", "", f"{module}.{name}")) not in _STAND_INS:
             self.classes.append(f"{module}.{name}")
             return Record(self.max_bytes)
         # A fresh function, so that the file cannot set attributes on anything that outlives it.

@@ -7,21 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from sb3_rws.data.array_names import report_unread
 from sb3_rws.data.columns import Description
 from sb3_rws.data.ends import FLAG_KINDS
+from sb3_rws.data.episodes import Episode
 from sb3_rws.data.errors import DatasetError, check_size, listed, warn
 from sb3_rws.data.formats.csv_columns import Columns, matching_order
 from sb3_rws.data.formats.csv_numbers import holds_numbers
-from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, NEXT_PREFIX, is_bookkeeping, plain
+from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, plain
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers
+from sb3_rws.data.pictures import is_picture
+from sb3_rws.data.precision import LARGE
 from sb3_rws.data.rows import Rows
+from sb3_rws.data.store import EpisodeStore
 
 #: Some rows' numbers in the file, and their values by column: 1-D, or 2-D where the cells hold vectors.
 Chunk = tuple[np.ndarray, Mapping[int, np.ndarray]]
 SAMPLE_ROWS = 200
 #: The markers whose cells need not be numbers.
-TEXT_MARKERS = ("episode", "time")
+TEXT_MARKERS = ("episode", "env", "time")
 _SENTENCE = re.compile(r"[^\W\d_][^(\[]*[ ./]|\W+\w.*\.[a-z]{3,4}$")
 _TEXT_NAME = re.compile("language|instruction|prompt|task|text|name|note")
 
@@ -30,56 +35,38 @@ def no_header(seen: Sequence[str], options: ReadOptions) -> str:
     """What a table lacks when :func:`find_columns` finds nothing in it."""
     missing = [name for names in options.named.values() for name in names if plain(name) not in map(plain, seen)]
     wanted = f"the column {listed(missing)}" if missing else "columns such as observation_0 and action_0"
-    return f"needs a header with {wanted}, but has {listed(seen)}. Other names, or column numbers, go in columns= (--columns)"
+    remedy = "Other names, or column numbers, go in columns= (--columns). With no actions, pass actions='next_state'"
+    return f"needs a header with {wanted}, but has {listed(seen)}. {remedy}"
 
 
-def settled(
-    header: Sequence[str], columns: Columns, cells_of: Callable[[int], Iterable[Any]], options: ReadOptions
-) -> Columns:
-    """Return the columns without those of sentences and file names. ``cells_of`` gives a column's first cells."""
-
-    def has_numbers(index: int) -> bool:
-        cells = (cell for cell in cells_of(index) if cell is not None)
-        return any(holds_numbers(cell) if isinstance(cell, str) else np.asarray(cell).dtype.kind in "biuf" for cell in cells)
+def settled(header: Sequence[str], columns: Columns, cells: Callable[[int], Iterable[Any]], options: ReadOptions) -> Columns:
+    """Return the columns without the unwanted ones, and those of sentences or file names. ``cells`` gives a column's first."""
 
     def is_text(index: int) -> bool:
-        cells = (cell for cell in cells_of(index) if isinstance(cell, str | bytes) and cell.strip())
-        return not has_numbers(index) and any(
-            _TEXT_NAME.search(plain(header[index])) or _SENTENCE.match(str(cell)) for cell in cells
-        )
+        texts = (str(cell) for cell in cells(index) if isinstance(cell, str | bytes) and cell.strip())
+        is_named = _TEXT_NAME.search(plain(header[index]))
+        return not any(map(_is_numeric, cells(index))) and any(is_named or _SENTENCE.match(text) for text in texts)
 
-    texts = {
-        index for field in columns.keys() - MARKERS.keys() - options.named.keys() for index in columns[field] if is_text(index)
-    }
     used = {index for indices in columns.values() for index in indices}
-    unread = [
-        name for index, name in enumerate(header) if index not in used and not is_bookkeeping(name) and has_numbers(index)
-    ]
-    if unread and "observation" not in options.named:
-        warn(
-            f"Left out the columns {listed(unread)}. To keep some as an extra observation, pass "
-            f"columns={{'{EXTRA_PREFIX}<key>': [...]}} (--columns {EXTRA_PREFIX}<key>=...)."
-        )
-    kept = {field: [index for index in indices if index not in texts] for field, indices in columns.items()}
-    return {
-        field: indices or columns[field] for field, indices in kept.items() if indices or field in ("observation", "action")
+    report_unread(
+        (name for index, name in enumerate(header) if index not in used and any(map(_is_numeric, cells(index)))), options
+    )
+    unwanted = {index for index in used if options.leaves_out(header[index])}
+    unwanted |= {
+        index for key in columns.keys() - MARKERS.keys() - options.named.keys() for index in filter(is_text, columns[key])
     }
+    kept = {key: [index for index in indices if index not in unwanted] for key, indices in columns.items()}
+    return {key: indices or columns[key] for key, indices in kept.items() if indices or key in ("observation", "action")}
+
+
+def _is_numeric(cell: Any) -> bool:
+    return holds_numbers(cell) if isinstance(cell, str) else np.array(np.ravel(cell)[:1].tolist()).dtype.kind in "biuf"
 
 
 def rows_of(
-    header: Sequence[str],
-    columns: Columns,
-    chunks: Iterable[Chunk],
-    unit: str,
-    options: ReadOptions,
-    units: Sequence[str] = (),
+    header: Sequence[str], columns: Columns, chunks: Iterable[Chunk], unit: str, options: ReadOptions, units: Any
 ) -> Rows:
-    """
-    Return a table's rows by field.
-
-    :param unit: What the file calls a row, for messages.
-    :param units: The table's row of units.
-    """
+    """Return a table's rows by field. ``unit`` is what the file calls a row, and ``units`` is its row of units."""
     columns = _with_matching_axes(header, columns, options)
     vectors = {field: indices for field, indices in columns.items() if field not in MARKERS}
     parts: dict[str | int, list[np.ndarray]] = {}
@@ -88,11 +75,13 @@ def rows_of(
     for numbers, values in chunks:
         parts.setdefault("numbers", []).append(numbers)
         for field, indices in vectors.items():
+            block = np.vstack([values[index].T for index in indices]).T
+            is_large = (np.abs(block[0]) >= LARGE).any() or options.origin  # then the rounding must be checked
             with np.errstate(over="ignore"):  # reported as infinite, with its place
-                block = np.vstack([values[index].T for index in indices], dtype=np.float32).T
+                block = block.astype(np.result_type(block, np.float32) if is_large else np.float32, order="C")
             parts.setdefault(field, []).append(block)
             sources[field] = [index for index in indices for _ in range(values[index][:1].size)]
-            check_size(n_bytes := n_bytes + block.nbytes, options.max_bytes)
+            check_size(n_bytes := n_bytes + 4 * block.size, options.max_bytes)
         for index in {index for kind in MARKERS for index in columns.get(kind, ())}:
             if values[index].ndim > 1 and values[index].shape[1] > 1:
                 raise DatasetError(f"the column '{header[index]}' needs one value in each row, not a vector")
@@ -103,7 +92,7 @@ def rows_of(
     markers: Markers = {}
     for kind in MARKERS.keys() & columns.keys():
         markers[kind] = {header[index].strip(): _marker(kind, np.concatenate(parts[index])) for index in columns[kind]}
-    fields = {field: _stacked(parts.pop(field)) for field in vectors}
+    fields = {field: np.concatenate(parts.pop(field)) for field in vectors}
     following = {field.removeprefix(NEXT_PREFIX): fields.pop(field) for field in vectors if field.startswith(NEXT_PREFIX)}
     for field, next_states in following.items():
         if field not in fields or next_states.shape != fields[field].shape:
@@ -111,21 +100,15 @@ def rows_of(
     fields = {field.removeprefix(EXTRA_PREFIX): values for field, values in fields.items()}
     sources = {field.removeprefix(EXTRA_PREFIX): indices for field, indices in sources.items()}
     _drop_restatements(fields, sources, header, options)
-    names, below = (
-        {field: [row[index] for index in indices] for field, indices in sources.items()}
-        for row in (header, units or [""] * len(header))
-    )
+    names = {field: [header[index] for index in indices] for field, indices in sources.items()}
+    below = {field: [units[index] for index in indices] for field, indices in sources.items() if units}
     rows = Rows(fields, following, markers, lambda row: f"{unit} {row_numbers[row]}", names)
-    rows.description, rows.time_unit = (
-        Description.of_header(names, below),
-        units[columns["time"][0]] if units and "time" in columns else "",
-    )
+    rows.description = Description.of_header(names, below)
+    rows.time_unit = units[columns["time"][0]] if units and "time" in columns else ""
     return rows
 
 
-def _drop_restatements(
-    fields: dict[str, np.ndarray], sources: dict[str, list[int]], header: Sequence[str], options: ReadOptions
-) -> None:
+def _drop_restatements(fields: Episode, sources: Columns, header: Sequence[str], options: ReadOptions) -> None:
     """Beside a whole ``action`` or ``observation.state``, some tables have its parts, and the same in other terms."""
 
     def is_within(part: np.ndarray, whole: np.ndarray) -> bool:
@@ -134,10 +117,10 @@ def _drop_restatements(
     for key in [key for key in fields if key.startswith("state.") and is_within(fields[key], fields["observation"])]:
         del fields[key], sources[key]
     cells, actions = np.array([header[index] for index in sources["action"]]), fields["action"]
-    parts = [name for name in dict.fromkeys(cells.tolist()) if re.match(r"action[./]\D", name)]
+    parts = [name for name in dict.fromkeys(cells.tolist()) if re.match(r"action(_dict)?[./]\D", name)]
     if "action" in options.named or not parts or not (is_whole := cells == "action").any():
         return
-    if any(is_within(actions[:, cells == part], actions[:, is_whole]) for part in parts):
+    if parts[0].startswith("action_dict") or any(is_within(actions[:, cells == part], actions[:, is_whole]) for part in parts):
         fields["action"], sources["action"] = actions[:, is_whole], [header.index("action")] * is_whole.sum()
         reading = f"The action is 'action' alone, which {listed(parts)} seem to restate. To join them to it"
     else:
@@ -145,28 +128,41 @@ def _drop_restatements(
     warn(f"{reading}, list the action's columns in columns={{'action': [...]}} (--columns action=...).")
 
 
-def _stacked(blocks: list[np.ndarray]) -> np.ndarray:
-    stacked = np.empty((sum(map(len, blocks)), blocks[0].shape[1]), np.float32)
-    return np.concatenate(blocks, out=stacked)
+def columns_of(dataset: EpisodeStore) -> dict[str, np.ndarray]:
+    """Return a table with a row per state. An episode's last row repeats its last action, which the reader leaves out."""
+    if unfit := [field for field, array in dataset.arrays.items() if is_picture(array) or not field.isprintable()]:
+        raise DatasetError(f"a table holds no pictures or unprintable names, so not {unfit}. Write .rws, .npz or .h5")
+    episodes, ends = np.repeat(np.arange(dataset.n_episodes), dataset.lengths + 1), dataset.starts + dataset.lengths
+    columns = {"episode": episodes, "step": np.arange(len(episodes)) - dataset.starts[episodes] - episodes}
+    for field in dict.fromkeys([*STATE_FIELDS, *["desired_goal"] * ("desired_goal" in dataset), "action", *dataset.arrays]):
+        rows = np.insert(dataset[field], ends, dataset[field][ends - 1], axis=0) if field in STEP_FIELDS else dataset[field]
+        name = field if field in STATE_FIELDS + STEP_FIELDS else EXTRA_PREFIX + field
+        columns |= {f"{name}_{number}": column for number, column in enumerate(rows.T)}
+    return columns
 
 
 def _marker(kind: str, values: np.ndarray) -> np.ndarray:
     if kind in FLAG_KINDS:
         return np.where(np.isnan(values), kind == "not_done", values)
-    return _seconds(values) if kind == "time" and values.dtype == object else values
+    return _seconds(values) if kind == "time" and values.dtype == object else values.astype(str) if kind == "env" else values
 
 
-def _seconds(times: np.ndarray) -> np.ndarray:
-    """Times written as numbers or ISO dates. Any other form is NaN, as 01/02 may be in January or in February."""
+def _seconds(cells: np.ndarray) -> np.ndarray:
+    """Times written as numbers, dates or times of day. A date is given in seconds since 1970."""
+    with suppress(ValueError, TypeError):
+        return cells.astype(float)
     import pandas as pd
 
-    with suppress(ValueError, TypeError):
-        return times.astype(float)
-    numbers = pd.to_numeric(pd.Series(times).astype(str).str.replace(",", "."), errors="coerce")
-    if numbers.notna().any():
+    texts = pd.Series(cells).astype(str).str.replace(r"(?<=\d),(?=\d+$)", ".", regex=True)
+    if (numbers := pd.to_numeric(texts, errors="coerce")).notna().any():
         return numbers.to_numpy(float)
-    dates = pd.to_datetime(pd.Series(times), format="ISO8601", errors="coerce", utc=True)
-    return (dates - dates.min()).dt.total_seconds().to_numpy(float)
+    if (dates := pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)).notna().any():
+        return (dates - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy(float)
+    # 01/02 may be in January or in February, so such days are taken in the file's order, and far apart.
+    parts = texts.str.extract(r"(?i)^(.*?)(?:(\d{1,2}):)?(\d{1,2}):(\d\d(?:\.\d+)?)\s*([AP]M)?")
+    hours, minutes, seconds = parts[[1, 2, 3]].astype(float).fillna({1: 0}).to_numpy().T
+    hours = np.where(parts[4].isna(), hours, hours % 12 + 12 * (parts[4].str.upper() == "PM"))
+    return 1.5e9 + 2 * 86400 * pd.factorize(parts[0])[0] + 3600 * hours + 60 * minutes + seconds
 
 
 def _with_matching_axes(header: Sequence[str], columns: Columns, options: ReadOptions) -> Columns:

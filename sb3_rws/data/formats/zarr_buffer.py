@@ -13,6 +13,7 @@ import numpy as np
 
 from sb3_rws.data.array_names import NAMES
 from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
+from sb3_rws.data.finding import MAX_FILES
 from sb3_rws.data.formats.arrays import NamedArrays, Stored
 from sb3_rws.data.mapped import release
 from sb3_rws.data.names import is_bookkeeping
@@ -48,7 +49,7 @@ def read_arrays(path: Path, options: ReadOptions, root: str = "") -> NamedArrays
         for folder in sorted((top / group).iterdir(), key=lambda folder: folder.name):
             name, files = f"{group}/{folder.name}", [folder / ".zarray", folder / "zarr.json"]
             if (headers := [_header(file) for file in files if file.is_file()]) and "shape" in headers[-1]:
-                arrays[name] = _stored(name, headers, partial(opened, name), options)
+                arrays[name] = _stored(name, headers, partial(opened, name), folder, options)
     if "meta/episode_ends" not in arrays:
         raise DatasetError(f"it is a Zarr store with no meta/episode_ends, but {listed(arrays) or 'no arrays under data/'}")
     data = {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}
@@ -57,27 +58,20 @@ def read_arrays(path: Path, options: ReadOptions, root: str = "") -> NamedArrays
 
 def _by_role(data: dict[str, Stored], options: ReadOptions) -> dict[str, Any]:
     given = {str(name) for names in options.named.values() for name in names}
-    if cameras := [name for name, array in data.items() if array.ndim == 4 and name not in given]:
-        data = {name: array for name, array in data.items() if name not in cameras}
-        if options.pictures:
-            key = cameras[0]
-            warn(
-                f"Left out the pictures {listed(cameras)}. To read them, pass columns={{'extra/{key}': '{key}'}} (--columns)."
-            )
-    arrays: dict[str, Any] = dict(data)
-    if not data.keys() & {*NAMES["observation"], *given}:
+    cameras = [name for name, array in data.items() if array.ndim == 4 and name not in given]
+    if unread := [name for name in cameras if not options.leaves_out(name, is_camera=True)]:
+        warn(
+            f"Left out the pictures {listed(unread)}. To read one, pass columns={{'extra/<key>': '{unread[0]}'}} (--columns)."
+        )
+    has_state, arrays = data.keys() & NAMES["observation"] or "observation" in options.named, {}
+    for name in [name for name in data if name not in cameras]:
         # UMI repeats each demonstration's first and last pose in every row, and the last is not known when acting.
-        is_state = {name: not (name in sum(NAMES.values(), ()) or is_bookkeeping(name) or "_demo_" in name) for name in data}
-        arrays = {"obs/" * is_state[name] + name: array for name, array in data.items()}
+        is_other = name in given or name in sum(NAMES.values(), ()) or is_bookkeeping(name) or "_demo_" in name
+        arrays[name if has_state or (is_other and not _UMI_POSE.fullmatch(name)) else f"obs/{name}"] = data[name]
     poses = sorted(filter(_UMI_POSE.fullmatch, data))
     if poses and not data.keys() & NAMES["action"] and "action" not in options.named:
-        warn(f"There is no 'action', so as in UMI it is the next step's {listed(poses)}.")
-        arrays |= {f"action/{name}": Stored(data[name].shape, data[name].dtype, partial(_ahead, data[name])) for name in poses}
+        arrays |= {f"action/{name}": data[name] for name in poses}  # as copies of the state, they become its next value
     return arrays
-
-
-def _ahead(array: Stored) -> np.ndarray:
-    return np.roll(array.read(), -1, axis=0)  # an episode's last action is never used
 
 
 def _header(file: Any) -> dict[str, Any]:
@@ -86,7 +80,7 @@ def _header(file: Any) -> dict[str, Any]:
     return json.loads(text)
 
 
-def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any], options: ReadOptions) -> Stored:
+def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any], folder: Any, options: ReadOptions) -> Stored:
     """An array can have a header for each version of Zarr, and which one counts depends on the library's."""
     header = headers[-1]
     shape, kind = tuple(header["shape"]), header.get("dtype") or header.get("data_type")
@@ -101,9 +95,27 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
             optional_module("imagecodecs.numcodecs", "umi", f"'{name}'").register_codecs(verbose=False)
         array = opened()
         check_size(math.prod(array.chunks) * array.dtype.itemsize, options.max_bytes)
+        _check_chunks(name, array, folder)
         return _pictures(name, array) if len(shape) == 4 else array[...]
 
     return Stored(shape, np.dtype(np.uint8 if len(shape) == 4 else kind if is_number else "U1"), read)
+
+
+def _check_chunks(name: str, array: Any, folder: Any) -> None:
+    """Zarr reads an absent chunk as its fill value, which is right only if the rows beside it rest at that value."""
+    sizes = np.array(getattr(array, "shards", None) or array.chunks)
+    if prefix := getattr(folder, "at", ""):  # inside a zip
+        files = [one.removeprefix(prefix) for one in folder.root.namelist() if one.startswith(prefix)]
+    else:
+        files = [one.relative_to(folder).as_posix() for one in folder.rglob("*") if one.is_file()]
+    stored = {tuple(map(int, re.findall(r"\d+", file))) for file in files if re.fullmatch(r"(c[./])?\d+([./]\d+)*", file)}
+    check_limit(math.prod(grid := (-(-np.array(array.shape) // sizes)).tolist()), 100 * MAX_FILES, "chunks in an array")
+    for chunk in (chunk for chunk in np.ndindex(*grid) if chunk not in stored):
+        first, *others = (slice(index * size, (index + 1) * size) for index, size in zip(chunk, sizes.tolist(), strict=True))
+        beside = [array[(row, *others)] for row in (first.start - 1, first.stop) if 0 <= row < array.shape[0]]
+        if not stored or any((values != (array.fill_value or 0)).any() for values in beside):
+            remedy = f"Copy the store again, or if the chunk held only {array.fill_value}, write it with write_empty_chunks"
+            raise DatasetError(f"'{name}' lacks the chunk {'.'.join(map(str, chunk))}, from row {first.start}. {remedy}")
 
 
 def _pictures(name: str, array: Any) -> np.ndarray:

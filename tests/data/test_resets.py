@@ -1,0 +1,115 @@
+"""No transition leads across a reset, or from one env of a vector env to another."""
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from stable_baselines3 import SAC
+from stable_baselines3.common.env_util import make_vec_env
+
+from robots import assert_drives, drives, silence, table_of, without_last
+from sb3_rws import load_dataset
+from toys import POINT, STEP
+
+GOAL = {"goal_columns": [0, 1]}
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def assert_real(data, at_least):
+    """Every step is one that its action makes in the point env."""
+    assert data.n_transitions >= at_least
+    for episode in data.episodes():
+        moved = (episode["observation"][:-1] + STEP * episode["action"]).clip(-1, 1)
+        np.testing.assert_allclose(episode["observation"][1:], moved, atol=1e-5)
+
+
+@pytest.mark.parametrize("marks", ["none", "some", "ids that come back", "ids and steps that come back"])
+def test_resets_end_episodes(marks):
+    table = table_of(episodes := drives([30] * 12)).drop(columns="timestamp")
+    table = {
+        "none": table.drop(columns="episode").assign(time=np.arange(360) / 10),
+        "some": table.assign(episode=table.episode // 3),
+        "ids that come back": table.assign(episode=table.episode % 6),
+        "ids and steps that come back": table.assign(episode=table.episode % 6, step=np.arange(360) % 30),
+    }[marks]
+    assert_drives(load_dataset(table, **GOAL), without_last(episodes))
+
+
+def test_a_teleporter_a_gripper_and_a_quaternions_sign_are_no_resets():
+    rng, episodes = np.random.default_rng(0), []
+    for states, actions in drives([40] * 12):
+        states[20:] += [30, 30] - states[20]
+        angles = np.linspace(0, 1, 41)[:, None] + rng.uniform(0, 1)
+        turns = np.hstack([np.cos(angles), np.sin(angles), np.zeros((41, 2))]) * np.where(np.arange(41) < 10, 1, -1)[:, None]
+        grips = (np.arange(41) > 30) + rng.normal(0, 0.001, 41)
+        episodes.append({"observation": np.c_[states, turns, grips], "action": actions})
+    with silence():
+        assert load_dataset(episodes, **GOAL).lengths.tolist() == [40] * 12
+        after = [{field: rows[21:] for field, rows in episodes[0].items()}]
+        assert load_dataset(after, **GOAL).n_episodes == 1
+
+
+def vector_log(mode, n_envs=5, n_steps=70):
+    """What a plain loop over a vector env stores, as (steps, envs, values)."""
+    envs, rng, rows = gym.make_vec(POINT, n_envs, "sync", {"autoreset_mode": mode}), np.random.default_rng(0), []
+    seen, _ = envs.reset(seed=0)
+    for _ in range(n_steps):
+        actions = rng.uniform(-1, 1, (n_envs, 2)).astype(np.float32)
+        after, _, _, truncated, _ = envs.step(actions)
+        rows.append((seen["observation"], actions, after["observation"], truncated))
+        seen = after
+    return dict(zip(("obs", "actions", "next_obs", "dones"), map(np.array, zip(*rows, strict=True)), strict=True))
+
+
+def flat(log):
+    return {name: rows.reshape(-1, *rows.shape[2:]) for name, rows in log.items()}
+
+
+def with_env_column(log):
+    rows = {name: list(values) for name, values in flat(log).items()}
+    return pd.DataFrame(rows).assign(env_id=np.arange(350) % 5, step=np.arange(350) // 5)
+
+
+LAYOUTS = {
+    "axes": dict,
+    "rows in turn": flat,
+    "a column of envs": with_env_column,
+    "a dict per step": lambda log: [dict(zip(log, row, strict=True)) for row in zip(*log.values(), strict=True)],
+    "one env": lambda log: {name: rows.swapaxes(0, 1).reshape(-1, *rows.shape[2:])[:70] for name, rows in log.items()},
+}
+
+
+@pytest.fixture(scope="module", params=["NextStep", "SameStep"])
+def log(request):
+    return vector_log(request.param)
+
+
+@pytest.mark.parametrize("has_next", [True, False])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_vector_envs_log_in_any_layout(log, layout, has_next):
+    source = LAYOUTS[layout]({name: rows for name, rows in log.items() if has_next or name != "next_obs"})
+    assert_real(load_dataset(source, **GOAL), 65 if layout == "one env" else 325)
+
+
+def test_flags_that_follow_the_reset_and_states_with_one_step_more():
+    log = vector_log("SameStep")
+    as_in_cleanrl = {"obs": log["obs"], "actions": log["actions"], "dones": np.roll(log["dones"], 1, axis=0)}
+    longer = {"obs": np.vstack([log["obs"], log["next_obs"][-1:]]), "actions": log["actions"], "dones": log["dones"]}
+    for source in (as_in_cleanrl, longer):
+        assert_real(load_dataset(source, **GOAL), 325)
+
+
+def test_episodes_that_are_nearly_alike_are_not_taken_for_envs():
+    ((states, actions),), rng = drives([20]), np.random.default_rng(0)
+    arrays = {"obs": states[:-1] + rng.normal(0, 1e-3, (30, 20, 2)), "actions": np.tile(actions, (30, 1, 1))}
+    assert load_dataset(arrays, **GOAL).lengths.tolist() == [19] * 30
+    assert load_dataset(flat(arrays) | {"dones": np.arange(600) % 20 == 19}, **GOAL).lengths.tolist() == [19] * 30
+    assert load_dataset(arrays | {"dones": np.zeros((30, 20))}, n_envs=20, **GOAL).lengths.tolist() == [29] * 20
+
+
+def test_sb3s_dict_buffer_that_wrapped_around(tmp_path):
+    model = SAC("MultiInputPolicy", make_vec_env(POINT, 2, seed=0), buffer_size=100, learning_starts=1000)
+    model.learn(2 * 87).save_replay_buffer(tmp_path / "buffer.pkl")
+    for source in (model.replay_buffer, tmp_path / "buffer.pkl"):
+        assert_real(data := load_dataset(source), 100)
+        assert data.lengths.tolist() == [3, 20, 20, 7] * 2

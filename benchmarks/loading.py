@@ -56,7 +56,7 @@ def main(formats: list[str], folder: Path) -> None:
         columns.append([f"{array_megabytes(data):.0f} MB"])
         for name in formats:
             source = f"minari:hand{size}-v0" if name == "minari" else str(folder / f"hand.{name}")
-            save_dataset(data, source)
+            save_dataset(data, source, gym.make(TASK) if name == "minari" else None)
             with ProcessPoolExecutor(1, FRESH) as process:
                 columns[-1].append(process.submit(load, source).result())
     header = ["time and peak memory", *(f"{size:,} transitions" for size in SIZES)]

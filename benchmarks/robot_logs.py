@@ -3,6 +3,7 @@
 import json
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -11,12 +12,15 @@ import pandas as pd
 import zarr
 from common import report, table
 from loading import FRESH, megabytes
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
 
 from sb3_rws import load_dataset
 from sb3_rws.data.quality import oddities
 
 N_EPISODES, N_STEPS, FPS = (206, 2060), 125, 10
 JOINTS = ["pan", "lift", "elbow", "flex", "roll"]
+TOPICS = {"observation": "/joint_states", "action": "/targets"}
 
 
 def write_logs(n_episodes: int, folder: Path) -> dict[str, Path]:
@@ -28,6 +32,7 @@ def write_logs(n_episodes: int, folder: Path) -> dict[str, Path]:
         "LeRobot": folder / "lerobot",
         "CSV": folder / "log.csv",
         "a CSV per episode": folder / "csv",
+        "a ROS 2 bag": folder / "bag",
     }
 
     group = zarr.open_group(paths["Zarr"], mode="w")
@@ -51,12 +56,26 @@ def write_logs(n_episodes: int, folder: Path) -> dict[str, Path]:
     frame.to_csv(paths["CSV"], index=False)
     for episode, rows in frame.groupby("episode"):
         rows.drop(columns="episode").to_csv(paths["a CSV per episode"] / f"{episode}.csv", index=False)
+    write_bag(states, actions, steps / FPS + 60 * episodes, paths["a ROS 2 bag"])
     return paths
+
+
+def write_bag(states: np.ndarray, actions: np.ndarray, times: np.ndarray, path: Path) -> None:
+    """Two topics of ``JointState``, with a pause after each episode."""
+    store, kind = get_typestore(Stores.LATEST), "sensor_msgs/msg/JointState"
+    with Writer(path, version=9, storage_plugin=StoragePlugin.MCAP) as bag:
+        topics = [bag.add_connection(topic, kind, typestore=store) for topic in TOPICS.values()]
+        for stamp, *rows in zip((1e9 * (1 + times)).round().astype(int).tolist(), states, actions, strict=True):
+            header = store.types["std_msgs/msg/Header"](store.types["builtin_interfaces/msg/Time"](*divmod(stamp, 10**9)), "")
+            for topic, row in zip(topics, rows, strict=True):
+                message = store.types[kind](header, JOINTS, row.astype(float), np.empty(0), np.empty(0))
+                bag.write(topic, stamp, store.serialize_cdr(message, kind))
 
 
 def inspect(path: Path) -> str:
     before, started = megabytes("status", "VmRSS"), time.perf_counter()
-    oddities(load_dataset(path, goal_columns=[0, 1]))
+    with warnings.catch_warnings(action="ignore"):
+        oddities(load_dataset(path, goal_columns=[0, 1], columns=TOPICS if path.name == "bag" else None))
     return f"{time.perf_counter() - started:.2f} s, {megabytes('status', 'VmHWM') - before:.0f} MB"
 
 

@@ -132,7 +132,7 @@ def report(arguments: argparse.Namespace) -> None:
     for option, known in {"algos": {r.algo for r in results}, "datasets": {r.dataset for r in results}}.items():
         if absent := sorted(set(getattr(arguments, option) or ()) - known):
             warnings.warn(f"--{option} names {absent}, which no reported run has.", stacklevel=1)
-    with writing([arguments.output / name for name in (*TABLES, *PLOTS)], arguments.force, rows=list(map(repr, rows))):
+    with writing([arguments.output / name for name in (*TABLES, *PLOTS)], arguments.force, [], list(map(repr, rows))):
         print(f"{write_report(results, arguments.output)}\nThe tables and plots are in {arguments.output}")
 
 

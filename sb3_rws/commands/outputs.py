@@ -68,13 +68,13 @@ def _check(path: Path, origin: Sequence[str]) -> None:
 
 
 @contextmanager
-def writing(paths: Sequence[Path], force: bool, sources: Sequence[PathLike] = (), rows: Sequence[str] = ()) -> Iterator[None]:
+def writing(paths: Sequence[Path], force: bool, sources: Sequence[PathLike], rows: Sequence[str] = ()) -> Iterator[None]:
     """
     Guard ``paths``, which the block writes, and keep a receipt for each.
 
     :param sources: What the outputs are made from, as the user named it. Files, folders and globs count by their
-        content, and any other text as it is, such as a built-in dataset's name. Every command must give them.
-    :param rows: In place of ``sources``, the rows of a table that grows. More rows are not other data.
+        content, and any other text as it is, such as a built-in dataset's name.
+    :param rows: Besides ``sources``, the rows of a table that grows. More rows are not other data.
     """
     origin = [_origin(sources, paths), *(hashlib.sha256(row.encode()).hexdigest()[:16] for row in rows)]
     for path in () if force else paths:

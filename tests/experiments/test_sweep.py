@@ -49,6 +49,9 @@ def test_a_killed_sweep_resumes_and_a_failed_run_stops_no_other(cli, grid_of, tm
     assert code == 1
     assert "Training diverged" in output
     assert "1 of 3 runs failed" in output
+    (log,) = results.with_suffix(".failed").iterdir()
+    assert "Traceback" in log.read_text()
+    assert f"{Path.cwd()}/" not in log.read_text()
     assert [result.variant for result in read_results(results)] == ["a", "c"]
     assert read_results(results)[0].seconds == first.seconds
     assert list(first.curve_points) == [10, 20]

@@ -51,7 +51,8 @@ def _from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> EpisodeStor
     arrays, _ = _read(arrays, selection.names | {METADATA}, options.max_bytes)
     found = NamedArrays(hints=Hint(0), **decode_metadata(arrays[METADATA])) if METADATA in arrays else NamedArrays()
     if METADATA in arrays:  # nothing in our own files is in doubt
-        options = replace(options, n_envs=1, episode_ends=options.episode_ends or list(selection.markers))
+        ends = list(selection.markers) if options.episode_ends is None else options.episode_ends
+        options = replace(options, n_envs=1, episode_ends=ends)
     for name in selection.names - selection.markers.keys():
         if not isinstance(arrays[name], list | np.ndarray) or getattr(arrays[name], "ndim", 1) == 0:
             raise DatasetError(f"'{name}' must be an array or a list, not {arrays[name]!r:.40}")

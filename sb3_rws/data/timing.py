@@ -82,7 +82,8 @@ def at_one_rate(dataset: Store, options: ReadOptions) -> Store:
     if options.fps or options.resample or np.isnan(usual).all() or (steps == 0).mean() > MAX_ODD_SHARE:
         return dataset
     slow, fast, unit = np.nanargmax(usual), np.nanargmin(usual), "fps" if TIME in dataset else "per tick"
-    if usual[slow] > SAME_RATE * usual[fast]:
+    noise = 3 * np.nanstd(steps / usual) / np.sqrt(dataset.lengths[dataset.episodes_of("action", [slow, fast])]).min()
+    if usual[slow] > (SAME_RATE + noise) * usual[fast]:
         labels = {row: dataset.label(int(dataset.episodes_of("action", row))) for row in (slow, fast)}
         rates = ", but ".join(f"{1 / usual[row]:.3g} {unit} in {label}" for row, label in labels.items())
         raise DatasetError(f"the frame rate is {rates}. {RESAMPLE}")
@@ -159,4 +160,4 @@ def _period(times: np.ndarray) -> float:
     """Infinite for a topic that is sent only now and then, as on a change."""
     steps = np.diff(np.unique(times))
     usual = float(np.median(steps)) if len(steps) >= 5 else 0
-    return usual if usual and np.median(np.abs(steps - usual)) < JITTER * usual else np.inf
+    return usual if usual and (np.abs(steps - usual) > JITTER * usual).mean() <= MAX_ODD_SHARE else np.inf

@@ -49,6 +49,13 @@ def test_a_dropped_frame_ends_an_episode_by_any_clock():
         assert_drives(load_dataset(source, **GOAL), [(states[:10], actions[:9]), (states[11:20], actions[11:19])])
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_pieces_of_a_jittery_log_are_not_taken_for_other_rates():
+    table = table_of(drives([100] * 3))
+    table["timestamp"] += np.random.default_rng(0).normal(0, 0.012, 300)
+    assert load_dataset(table, **GOAL).fps == pytest.approx(10, rel=0.02)
+
+
 def circling(times, episode=0):
     """A cart with a heading that wraps, a switch, and a command that counts the seconds."""
     columns = {

@@ -15,7 +15,7 @@ from sb3_rws.data.store import EpisodeStore
 
 def is_buffer(content: Any) -> bool:
     """Return whether ``content`` is a replay buffer, or the record of one in a pickle."""
-    return hasattr(content, "buffer_size") and hasattr(content, "action_space")
+    return hasattr(content, "buffer_size") and (hasattr(content, "dataset") or hasattr(content, "dones"))
 
 
 def read_buffer(buffer: Any) -> EpisodeStore | NamedArrays:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sb3_rws.data.ends import FLAG_KINDS, Evidence, end_flags, state_breaks
+from sb3_rws.data.ends import FLAG_KINDS, end_flags, state_breaks
 from sb3_rws.data.errors import DatasetError, leaving, listed, naming, warn
 from sb3_rws.data.names import NEXT_PREFIX, READING_FIELDS, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
 from sb3_rws.data.options import ReadOptions
@@ -50,8 +50,8 @@ def canonical_episode(raw: Mapping[str, Any]) -> Episode:
     return episode
 
 
-def canonical_episodes(raws: Iterable[Labelled], options: ReadOptions) -> list[tuple[str, Episode]]:
-    """Canonical episodes that all have the same fields, split wherever a flag or a next state inside one says so."""
+def canonical_episodes(raws: Iterable[Labelled], options: ReadOptions) -> tuple[list[str], list[Episode], Episode]:
+    """Return the labels, the episodes with the same fields, and for each marker inside them, the states that it calls last."""
     episodes, marks, unfit, n_single, spool = [], [], dict[str, None](), 0, Spool()
     for label, raw in raws:
         with naming(label):
@@ -60,7 +60,8 @@ def canonical_episodes(raws: Iterable[Labelled], options: ReadOptions) -> list[t
             if not len((episode := spool.kept(canonical_episode(raw)))["action"]):
                 n_single += 1
                 continue
-            others = [key for key in raw if key not in episode and _may_be_observation(key, raw[key])]
+            others = [key for key in raw if key not in (*episode, FLAGS) and not str(key).startswith(NEXT_PREFIX)]
+            others = [key for key in others if isinstance(raw[key], Mapping) or _numbers(raw[key]) is not None]
             for key in [key for key in others if is_picture(raw[key]) and options.pictures]:
                 raise DatasetError(f"'{key}' does not have a picture for each state. {leaving(key)}")
             episodes.append((label, episode))
@@ -73,8 +74,10 @@ def canonical_episodes(raws: Iterable[Labelled], options: ReadOptions) -> list[t
     if dropped := [key for key in unfit if not is_bookkeeping(key) and key not in READING_FIELDS]:
         warn(f"Left out {listed(dropped)}: an extra observation needs one vector per state.")
     fields = _shared_fields(episodes, unfit)
-    episodes = [(label, {field: episode[field] for field in fields}) for label, episode in episodes]
-    return _split(episodes, marks, options.episode_ends) if any(marks) or (options.episode_ends and FLAGS in raw) else episodes
+    blanks = [np.zeros(len(episode["observation"]), bool) for _, episode in episodes]
+    names = dict.fromkeys(name for own in marks for name in own)
+    flags = {name: np.concatenate([own.get(name, blank) for own, blank in zip(marks, blanks, strict=True)]) for name in names}
+    return [label for label, _ in episodes], [{field: episode[field] for field in fields} for _, episode in episodes], flags
 
 
 def as_table(values: Any, name: str) -> np.ndarray:
@@ -126,11 +129,6 @@ def _numbers(values: Any) -> np.ndarray | None:
     return array if array.dtype.kind in "biuf" and array.ndim else None
 
 
-def _may_be_observation(key: object, values: Any) -> bool:
-    is_data = isinstance(values, Mapping) or _numbers(values) is not None
-    return is_data and key != FLAGS and not str(key).startswith(NEXT_PREFIX)
-
-
 def _extra_observations(raw: Mapping[str, Any], n_states: int, may_be_bookkeeping: bool) -> Episode:
     """With as many actions as states, rewards and flags have a row per state too, and only their names give them away."""
     extras = {}
@@ -175,25 +173,3 @@ def _marks_inside(raw: Mapping[str, Any], episode: Episode) -> dict[str, np.ndar
         if (following := as_table(raw[key], key)).shape == states.shape:
             marks[key] = state_breaks(as_vectors(states), as_vectors(following))
     return {key: np.append(is_end, [False] * (n_states - len(is_end))).astype(bool) for key, is_end in marks.items()}
-
-
-def _split(episodes: list[tuple[str, Episode]], marks: list[Episode], trusted: Any) -> list[tuple[str, Episode]]:
-    sizes = np.array([len(episode["observation"]) for _, episode in episodes])
-    stops = np.cumsum(sizes)
-
-    def place(row: int) -> str:
-        index = np.searchsorted(stops, row, side="right")
-        return f"{episodes[index][0]}, step {row - stops[index] + sizes[index]}"
-
-    states = np.concatenate([as_vectors(episode["observation"]) for _, episode in episodes], dtype=np.float32)
-    is_last = np.isin(np.arange(stops[-1]), stops - 1)
-    evidence = Evidence(states, place, {"the list of episodes": is_last}, is_fixed=is_last)
-    for key in dict.fromkeys(key for mark in marks for key in mark):
-        evidence.flags[key] = np.concatenate([mark.get(key, np.zeros(n, bool)) for mark, n in zip(marks, sizes, strict=True)])
-    parts = []
-    for (label, episode), is_end in zip(episodes, np.split(evidence.ends(trusted), stops[:-1]), strict=True):
-        lasts = [*np.flatnonzero(is_end[:-2]), len(is_end) - 1]
-        for first, last in zip([0, *np.add(lasts[:-1], 1)], lasts, strict=True):
-            part = {field: rows[first : last + (field not in STEP_FIELDS)] for field, rows in episode.items()}
-            parts += [(f"{label} from step {first}" if first else label, part)] * int(last > first)
-    return parts

@@ -26,9 +26,7 @@ _HEADERS = {"lerobot": r"meta/.*", "zarr": r"(.*/)?(\.zgroup|\.zarray|zarr\.json
 _BUSY = (429, 500, 502, 503, 504)
 _NAME = re.compile(r"hf://(?:datasets/)?(?P<repo>[\w.-]+/[\w.-]+)(?:/(?P<file>[^@]*))?(?:@(?P<revision>.+))?")
 _CARD_HEAD = "---\ntags: [sb3-rws, reinforcement-learning, offline-rl]\n---\n# Goal-conditioned episodes for sb3-rws\n"
-_SECTION = re.compile(
-    r'[\d,]+ episodes and [\d,]+ transitions, .*?load_dataset\("(?P<name>.*?)"\).*?```json\n.*?\n```\n', re.S
-)
+_SECTION = r'(?s)[\d,]+ episodes and [\d,]+ transitions, .*?load_dataset\("(?P<name>.*?)"\).*?```json\n.*?\n```\n'
 
 
 def _parse(name: str) -> tuple[str, str | None, str | None]:
@@ -179,7 +177,7 @@ def _updated_card(card: str | None, dataset: EpisodeStore, name: str) -> str:
     record = f"```json\n{json.dumps(dataset.metadata, indent=2)}\n```"
     section = f"{size}, with the fingerprint `{dataset.fingerprint}`.\n\n{usage}\n\n{record}\n"
     card = _CARD_HEAD if card is None else card
-    for match in _SECTION.finditer(card):
+    for match in re.finditer(_SECTION, card):
         if _NAME.fullmatch(match["name"]) and (_parse(match["name"])[1] or DEFAULT_FILE) == (_parse(name)[1] or DEFAULT_FILE):
             return card[: match.start()] + section + card[match.end() :]
     return f"{card}\n{section}" if _CARD_HEAD.splitlines()[-1] in card else card

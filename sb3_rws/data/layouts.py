@@ -69,9 +69,9 @@ def _from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> EpisodeStor
     elif len(arrays[first]) == len(actions) + 1 and (options.is_part or options.episode_ends is not None or options.cut):
         return _from_groups(replace(found, groups=[("the episode", {one: arrays[one] for one in selection.names})]), options)
     rows = _flat_rows(arrays, selection)
-    rows.metadata, rows.hints = {**found.metadata, **_origins(selection)}, found.hints
+    rows.metadata, rows.hints = {**found.metadata}, found.hints
     rows.description = found.description or _description(arrays, selection)
-    return _by_convention(rows.to_episodes(options), arrays)
+    return _annotated(rows.to_episodes(options), arrays, selection)
 
 
 def _n_envs(parts: list[Any], actions: Any, options: ReadOptions) -> int:
@@ -128,21 +128,22 @@ def _from_groups(found: NamedArrays, options: ReadOptions) -> EpisodeStore:
                     description = options.with_goal(description)
                 elif len(first_names) > 1 and (own := selection.fields["observation"]) != first_names:
                     raise DatasetError(f"its observation is {listed(own)}, but the first episode's is {listed(first_names)}")
-                others = {name: arrays[name] for name in sorted(arrays.keys() - selection.names - selection.skipped)}
                 if is_new and not found.keep_all:
                     report_unread(_unread(arrays, selection), options)
-                episode = (others if found.keep_all else {}) | _episode(arrays, selection, options)
+                others = sorted(arrays.keys() - selection.names - selection.skipped) if found.keep_all else ()
+                episode = {name: arrays[name] for name in others} | _episode(arrays, selection, options)
             yield label, episode
 
     store = EpisodeStore.from_labelled(episodes(options), found.metadata, options).hinted(hints)
-    names, selection = next(iter(selections.items()))
-    return _by_convention(store, names).described(metadata=store.metadata | _origins(selection), description=description)
+    return _annotated(store, *next(iter(selections.items()))).described(description=description)
 
 
-def _by_convention(dataset: EpisodeStore, names: Collection[str]) -> EpisodeStore:
-    """In DM Env's logs, which have discounts and start with an action of zeros, a row holds what led to its state."""
-    is_dm_env = "discount" in names and not dataset["action"][dataset.starts].any()
-    return dataset.hinted(Hint.LOGS_OUTCOMES) if is_dm_env else dataset
+def _annotated(dataset: EpisodeStore, names: Collection[str], selection: Selection) -> EpisodeStore:
+    """The metadata gets the order in which arrays were joined, which whoever runs the policy must follow."""
+    if "discount" in names and not dataset["action"][dataset.starts].any():  # a log in DM Env's convention
+        dataset = dataset.hinted(Hint.LOGS_OUTCOMES)
+    joined = {field: own for field, own in selection.fields.items() if len(own) > 1}
+    return dataset.described(metadata=dataset.metadata | {"joined": joined}) if joined else dataset
 
 
 def _selection(arrays: Mapping[str, Any], options: ReadOptions) -> Selection:
@@ -177,16 +178,6 @@ def _description(arrays: Mapping[str, Any], selection: Selection) -> Description
     return Description(names)
 
 
-def with_achieved_goal(episode: dict[str, Any], options: ReadOptions) -> dict[str, Any]:
-    """Fill in ``achieved_goal`` from the observation, if it is missing or the user named its columns."""
-    if "achieved_goal" in episode and options.goal_columns is None:
-        return episode
-    episode = {key: values for key, values in episode.items() if key != "next_achieved_goal"}
-    prefixes = [prefix for prefix in ("", NEXT_PREFIX) if f"{prefix}observation" in episode]
-    observations = {prefix: as_table(episode[f"{prefix}observation"], "observation") for prefix in prefixes}
-    return episode | {f"{prefix}achieved_goal": options.goals_in(rows) for prefix, rows in observations.items()}
-
-
 def with_options(dataset: EpisodeStore, options: ReadOptions, source: str) -> EpisodeStore:
     """Episodes whose fields and ends are settled already, with the one option that can still apply."""
     options.refuse("columns", "decimal", "episode_ends", "origin", "n_envs", source=source)
@@ -195,25 +186,16 @@ def with_options(dataset: EpisodeStore, options: ReadOptions, source: str) -> Ep
     options = options.for_columns(dataset.names.get("observation"), dataset["observation"])
     goals = options.goals_in(dataset["observation"])
     if "desired_goal" in dataset and goals.shape[1:] != dataset["desired_goal"].shape[1:]:
-        raise DatasetError(
-            f"goal_columns picks {goals.shape[1]} values, but 'desired_goal' has {size_of(dataset['desired_goal'])}"
-        )
+        raise DatasetError(f"goal_columns picks {size_of(goals)} values, but the goal has {size_of(dataset['desired_goal'])}")
     return dataset.with_arrays({**dataset.arrays, "achieved_goal": goals}, options.with_goal(dataset.description))
 
 
 def _unread(arrays: Mapping[str, Any], selection: Selection) -> Iterator[str]:
     """The arrays that hold numbers, and that no field takes."""
     for name in sorted(arrays.keys() - selection.names - selection.skipped):
-        if length(one := arrays[name]) and (
-            one.dtype.kind in "biufO" if isinstance(one, Stored) else not isinstance(one[0], str | bytes)
-        ):
+        one = arrays[name]
+        if length(one) and (one.dtype.kind in "biufO" if isinstance(one, Stored) else not isinstance(one[0], str | bytes)):
             yield name
-
-
-def _origins(selection: Selection) -> dict[str, Any]:
-    """The order in which arrays were joined, which whoever runs the policy must follow."""
-    joined = {field: names for field, names in selection.fields.items() if len(names) > 1}
-    return {"joined": joined} if joined else {}
 
 
 def _joined(arrays: Mapping[str, Any], names: list[str], field: str) -> np.ndarray:
@@ -237,7 +219,11 @@ def _episode(arrays: Mapping[str, Any], selection: Selection, options: ReadOptio
         if kind in ("step", "time") and (clock := np.ravel(arrays[name])).dtype.kind in ("iuf" if kind == "time" else "iu"):
             episode |= clock_field(clock, name) if len(clock) > 1 else {}
     flags = {name: (kind, arrays[name]) for name, kind in selection.markers.items() if kind in FLAG_KINDS}
-    return with_achieved_goal(episode, options) | {FLAGS: flags}
+    if "achieved_goal" not in episode or options.goal_columns is not None:
+        episode.pop("next_achieved_goal", None)
+        for prefix in [prefix for prefix in ("", NEXT_PREFIX) if f"{prefix}observation" in episode]:
+            episode[f"{prefix}achieved_goal"] = options.goals_in(as_table(episode[f"{prefix}observation"], "observation"))
+    return episode | {FLAGS: flags}
 
 
 def _check_equal_lengths(arrays: Mapping[str, Any], unit: str) -> None:

@@ -36,7 +36,9 @@ def arrange(markers: Markers, place: Place, n_rows: int) -> tuple[np.ndarray, di
         borders = {name: _changes(numbers[order]) for name, numbers in ids.items()}
         borders[next(iter(ids))] |= _changes(episodes[order]) & ~np.any(list(borders.values()), axis=0)
     elif clock is not None and (name in markers.get("step", {}) or _only_restarts(clock, markers)):
-        borders = _restarts(clocks, markers)
+        for other, values in clocks.items():  # the best clock, and any other that counts steps, may start again
+            is_last = np.append(np.diff(values) <= 0 if other in markers.get("step", {}) else np.diff(values) < 0, False)
+            borders |= {other: is_last} if is_last.any() and (other == name or _keeps_time(values, None, True)) else {}
     elif clock is not None:
         order = np.argsort(clock, kind="stable")
         warn(f"The rows are not in the order of '{name}', and have been sorted by it.")
@@ -60,16 +62,6 @@ def _with_sittings_apart(episodes: np.ndarray, clock: np.ndarray | None) -> np.n
     return np.repeat(numbers, lengths)
 
 
-def _restarts(clocks: dict[str, np.ndarray], markers: Markers) -> dict[str, np.ndarray]:
-    """Where the best clock, and any other that counts steps, starts again. One that never does tells nothing."""
-    restarts = {
-        name: np.append(np.diff(clock) <= 0 if name in markers.get("step", {}) else np.diff(clock) < 0, False)
-        for rank, (name, clock) in enumerate(clocks.items())
-        if rank == 0 or _counts(clock)
-    }
-    return {name: is_last for name, is_last in restarts.items() if is_last.any()}
-
-
 def _changes(values: np.ndarray) -> np.ndarray:
     return np.append(values[1:] != values[:-1], True)
 
@@ -87,25 +79,15 @@ def _numbered(name: str, ids: np.ndarray, place: Place) -> np.ndarray:
     return _by_first_appearance(ids)
 
 
-def _counts(steps: np.ndarray, episodes: np.ndarray | None = None) -> bool:
-    gaps = _gaps(steps, episodes)
-    return bool((steps == np.round(steps)).all() and 2 * (gaps == 1).sum() >= len(gaps))
-
-
-def _gaps(clock: np.ndarray, episodes: np.ndarray | None) -> np.ndarray:
-    if episodes is None:
-        return np.diff(clock)
-    order = np.lexsort((clock, episodes))
-    return np.diff(clock[order])[np.diff(episodes[order]) == 0]
-
-
-def _keeps_time(clock: np.ndarray, episodes: np.ndarray | None) -> bool:
-    """Whether a column rises from row to row, or at least ticks evenly once it is sorted."""
-    if episodes is None:
-        return bool(3 * (np.diff(clock) > 0).sum() >= 2 * (len(clock) - 1))
-    order, gaps = np.argsort(episodes, kind="stable"), _gaps(clock, episodes)
-    rises = (np.diff(clock[order]) > 0)[np.diff(episodes[order]) == 0]
-    return bool(rises.all() or (gaps.min() > 0 and gaps.max() < 1.5 * gaps.min()))
+def _keeps_time(clock: np.ndarray, episodes: np.ndarray | None, must_count: bool) -> bool:
+    """Whether a column counts steps, or if it need not, mostly rises from row to row or ticks evenly once it is sorted."""
+    gaps = rises = np.diff(clock)
+    if episodes is not None:
+        orders = np.lexsort((clock, episodes)), np.argsort(episodes, kind="stable")
+        gaps, rises = (np.diff(clock[order])[np.diff(episodes[order]) == 0] for order in orders)
+    if must_count:
+        return bool((clock == np.round(clock)).all() and 2 * (gaps == 1).sum() >= len(gaps))
+    return bool((rises > 0).sum() >= len(rises) * (2 / 3 if episodes is None else 1) or 0 < gaps.max() < 1.5 * gaps.min())
 
 
 def _clocks(markers: Markers, episodes: np.ndarray | None, place: Place) -> dict[str, np.ndarray]:
@@ -117,9 +99,10 @@ def _clocks(markers: Markers, episodes: np.ndarray | None, place: Place) -> dict
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
             raise DatasetError(f"{place(row)}: the step ('{name}') is blank")
     whole = {name: values for name, values in (steps | markers.get("time", {})).items() if np.isfinite(values).all()}
-    clocks |= {name: whole[name] for name in doubtful if name in whole and _counts(whole[name], episodes)}
+    usable = [name for name in doubtful if name in whole]
+    clocks |= {name: whole[name] for name in usable if _keeps_time(whole[name], episodes, must_count=True)}
     clocks |= {name: whole[name] for name in markers.get("time", {}) if name in whole}
-    clocks |= {name: whole[name] for name in doubtful if name in whole and (name == "t" or _keeps_time(whole[name], episodes))}
+    clocks |= {name: whole[name] for name in usable if name == "t" or _keeps_time(whole[name], episodes, must_count=False)}
     for name in [] if clocks else [*doubtful, *markers.get("time", {})]:
         warn(f"'{name}' does not read as a step or a time, so the rows keep the file's order. See columns={{'time': ...}}.")
     return clocks

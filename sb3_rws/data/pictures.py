@@ -128,10 +128,8 @@ def at_most(pictures: np.ndarray, max_side: int | None) -> np.ndarray:
 def are_same(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> bool:
     """Whether two lists hold equal arrays."""
     pairs = [(one, other) for one, other in zip(first, second, strict=True) if one is not other]
-    return all(
-        one.shape == other.shape and all(np.array_equal(one[rows], other[rows]) for rows in slices_of(one, other))
-        for one, other in pairs
-    )
+    equal = (np.array_equal(one[rows], other[rows]) for one, other in pairs for rows in slices_of(one, other))
+    return all(one.shape == other.shape for one, other in pairs) and all(equal)
 
 
 def as_vectors(states: np.ndarray) -> np.ndarray:

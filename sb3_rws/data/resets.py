@@ -30,9 +30,8 @@ def _jumps(dataset: EpisodeStore) -> tuple[np.ndarray, np.ndarray, np.ndarray, n
     top = np.maximum(np.quantile(np.minimum(steps, beside(some)), 0.998, axis=0), np.quantile(steps, 0.85, axis=0))
     is_position = (top > 0) & (moves(some, 8).mean(axis=0) > GROWTH * steps.mean(axis=0))
     top = np.where(is_position, np.maximum(top, 0.03 * np.nan_to_num(states[some]).std(axis=0)), np.inf)
-    is_fast = [
-        (np.abs(states[at + 1 :][: len(part)] - part) > LIKELY * top).any(axis=1) for at, part in row_chunks(states[:-1])
-    ]
+    parts = (np.abs(states[start + 1 :][: len(part)] - part) for start, part in row_chunks(states[:-1]))
+    is_fast = [(part > LIKELY * top).any(axis=1) for part in parts]
     rows = np.setdiff1d(np.flatnonzero(np.concatenate(is_fast)), np.cumsum(dataset.lengths + 1) - 1)
     speeds, n_positions = moves(rows) / np.maximum(top, beside(rows)), is_position.sum()
     # A gripper or a contact may jump by itself, but a reset moves much at once.

@@ -65,7 +65,9 @@ class Rows:
         if (clock := self._clock()) is not None:
             is_end = self._align_topics(clock, is_end)
         if options.goal_columns is not None or "achieved_goal" not in self.fields:
-            self._take_goals_from_observations(options)
+            self.following.pop("achieved_goal", None)
+            for states in [states for states in (self.fields, self.following) if "observation" in states]:
+                states["achieved_goal"] = options.goals_in(states["observation"])
         notes = {} if clock is None else clock_field(self.markers[clock[0]][clock[1]], clock[1], self.time_unit)
         notes |= {} if self.following else {LOGGED_ACTION: self.fields["action"]}
         episodes = self._episodes(is_end, self._has_outcome(is_end), notes, not (options.chooses or options.actions))
@@ -103,38 +105,23 @@ class Rows:
         is_partial = np.any([np.isnan(vectors[field]).any(axis=1) for field in needed], axis=0) & ~is_end
         if is_partial.sum() <= max(MIN_PARTIAL_SHARE * (~is_end).sum(), MIN_PARTIAL_ROWS):
             return is_end
-        topics: dict[bytes, Any] = {}  # columns that are filled in the same rows
-        for key in needed:
-            for column, is_filled in enumerate(~np.isnan(vectors[key]).T):
-                name = f"{key}, column {column}" if key not in self.names else self.names[key][column]
-                topic = topics.setdefault(np.packbits(is_filled).tobytes(), (name, np.flatnonzero(is_filled), []))
-                topic[2].append((key, column))
-        states = [name for name, _, columns in topics.values() if any(key != "action" for key, _ in columns)]
-        actions, times = [name for name, *_ in topics.values() if name not in states], self.markers[clock[0]][clock[1]]
-        stops, kept, sources = np.flatnonzero(is_end) + 1, [], dict[str, list[np.ndarray]]()
-        for start, stop in zip(np.append(0, stops[:-1]), stops, strict=True):
-            own = {name: rows[slice(*np.searchsorted(rows, [start, stop]))] for name, rows, _ in topics.values()}
+        columns = {f"{key}[{column}]": (key, column) for key in needed for column in range(vectors[key].shape[1])}
+        states = [name for name, (key, _) in columns.items() if key != "action"]
+        filled = {name: np.flatnonzero(~np.isnan(vectors[key][:, column])) for name, (key, column) in columns.items()}
+        times, stops, kept, sources = self.markers[clock[0]][clock[1]], np.flatnonzero(is_end) + 1, [], []
+        for start, stop in zip(starts := np.append(0, stops[:-1]), stops, strict=True):
+            own = {name: rows[slice(*np.searchsorted(rows, [start, stop]))] for name, rows in filled.items()}
             with naming(f"the episode at {self.place(start)}"):
-                moments, picks = aligned({name: times[rows] for name, rows in own.items()}, states, actions)
+                moments, picks = aligned({name: times[rows] for name, rows in own.items()}, states, list(own.keys() - states))
             kept.append(start + np.searchsorted(times[start:stop], moments))
-            for name, rows in own.items():
-                sources.setdefault(name, []).append(rows[picks[name]])
-        if "desired_goal" in self.names:
-            self._fill_goals(np.append(0, stops[:-1]))
+            sources.append({name: rows[picks[name]] for name, rows in own.items()})
+        self._fill_goals(starts)
         self.keep(np.concatenate(kept))
-        for name, _, columns in topics.values():
-            for key, column in columns:
-                self.fields[key][:, column] = vectors[key][np.concatenate(sources[name]), column]
+        for name, (key, column) in columns.items():
+            self.fields[key][:, column] = vectors[key][np.concatenate([own[name] for own in sources]), column]
         n_kept = np.cumsum(list(map(len, kept)))
         warn(f"The columns were logged at different times, and are aligned to the {n_kept[-1]:,} of the slowest state.")
         return np.isin(np.arange(n_kept[-1]), n_kept - 1)
-
-    def _take_goals_from_observations(self, options: ReadOptions) -> None:
-        self.following.pop("achieved_goal", None)
-        self.names.pop("achieved_goal", None)
-        for states in (self.fields, self.following):
-            if "observation" in states:
-                states["achieved_goal"] = options.goals_in(states["observation"])
 
     def keep(self, rows: np.ndarray) -> None:
         """Keep only these rows, in this order."""
@@ -184,8 +171,7 @@ class Rows:
             index = np.searchsorted(stops, row, side="right")
             return f"{self.place(row)}, in {labels[index]}" + (f", step {row - starts[index]}" if ids is None else "")
 
-        if "desired_goal" in self.names.keys() & self.fields.keys():
-            self._fill_goals(starts)
+        self._fill_goals(starts)
         for name, values in self.fields.items() if checks else ():
             self._check_finite(name, values, has_outcome if name in STEP_FIELDS else None, place)
         for name, values in self.following.items() if checks else ():
@@ -200,17 +186,14 @@ class Rows:
 
     def _fill_goals(self, starts: np.ndarray) -> None:
         """A table's row with no goal keeps that of the row before, within an episode."""
-        goals = self.fields.pop("desired_goal")
-        is_given = ~np.isnan(goals).all(axis=1)
-        if is_given.any():
+        goals = self.fields.pop("desired_goal", None) if "desired_goal" in self.names else None
+        if goals is not None and (is_given := ~np.isnan(goals).all(axis=1)).any():
             is_given[starts] = True
             self.fields["desired_goal"] = goals[np.maximum.accumulate(np.where(is_given, np.arange(len(goals)), 0))]
 
     def _check_finite(self, name: str, values: np.ndarray, is_used: np.ndarray | None, place: Callable[[int], str]) -> None:
-        if first_non_finite(values) is None:
-            return
         rows = np.arange(len(values)) if is_used is None else np.flatnonzero(is_used)
-        if fault := first_non_finite(values[rows]):
+        if fault := first_non_finite(values) and first_non_finite(values[rows]):
             row, column, kind = fault
             column_name = f"'{self.names[name][column]}'" if name in self.names else column
             raise DatasetError(f"'{name}' is {kind} at {place(rows[row])}, column {column_name}")

@@ -20,21 +20,10 @@ from sb3_rws.data.choosing import as_chosen
 from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError, check_limit, check_packing, check_size, diagnosed, naming, warn
 from sb3_rws.data.finding import MAX_FILES, data_among, distinct, files_below, stores_among
-from sb3_rws.data.formats import (
-    csv_log,
-    frames,
-    hdf5,
-    imitation,
-    lerobot,
-    minari_folder,
-    native,
-    npz,
-    pickled,
-    ros_bag,
-    workbook,
-    zarr_buffer,
-)
+from sb3_rws.data.formats import csv_log, frames, hdf5, imitation, lerobot, minari_folder, native, npz, pickled, ros_bag
 from sb3_rws.data.formats.arrays import decode_metadata
+from sb3_rws.data.formats.workbook import read_sheets
+from sb3_rws.data.formats.zarr_buffer import read_zarr
 from sb3_rws.data.layouts import with_options
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.parts import Content, episodes_in, join_parts, split_files
@@ -53,7 +42,7 @@ READERS: dict[bytes, Callable[[IO[bytes], ReadOptions], Content]] = {
 }
 FOLDER_READERS: dict[str, Callable[[Path, ReadOptions], Content]] = {
     "minari": minari_folder.read_arrays,
-    "zarr": zarr_buffer.read_arrays,
+    "zarr": read_zarr,
     "bag": ros_bag.read_rows,
     "imitation": imitation.read_folder,
 }
@@ -174,14 +163,14 @@ def _read_zip(file: IO[bytes], path: Path, options: ReadOptions, is_unpacked: bo
         if 2 * sum(name.endswith(".npy") for name in names) >= len(names):
             return episodes_in(npz.read_arrays(file, options), options)
         if list((stores := stores_among(names)).values()) == ["zarr"] and file.name == str(path):
-            return episodes_in(zarr_buffer.read_arrays(path, options, *stores), options)
+            return episodes_in(read_zarr(path, options, *stores), options)
         for name in [] if stores else [name.rpartition("/")[2] for name in names]:
             if name in _NOT_READ_IN_ZIP and (name != "data.pkl" or any(other.endswith("/version") for other in names)):
                 raise DatasetError(f"it is {_NOT_READ_IN_ZIP[name]}")
         check_size(n_bytes := sum(member.file_size for member in archive.infolist()), options.max_bytes)
         check_packing(n_bytes, file.seek(0, 2))
         if "xl/workbook.xml" in names:
-            if len(sheets := workbook.read_sheets(file, options)) == 1:
+            if len(sheets := read_sheets(file, options)) == 1:
                 return episodes_in(next(iter(sheets.values())), options)
             return join_parts({label: partial(episodes_in, rows) for label, rows in sheets.items()}, options)
         if is_unpacked:

@@ -5,19 +5,20 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from enum import Flag, auto
-from functools import cached_property
+from functools import cached_property, partial
 from types import MappingProxyType
 from typing import Any, Self, overload
 
 import numpy as np
 
 from sb3_rws.data.columns import Description
+from sb3_rws.data.ends import Evidence
 from sb3_rws.data.episodes import Episode, Labelled, canonical_episodes
 from sb3_rws.data.errors import DatasetError, warn
 from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.names import READING_FIELDS, STATE_FIELDS, STEP_FIELDS, TICKS, TIME
 from sb3_rws.data.options import ReadOptions, episode_numbers
-from sb3_rws.data.pictures import are_same, is_picture, joined
+from sb3_rws.data.pictures import are_same, as_vectors, is_picture, joined
 from sb3_rws.data.precision import as_float32
 
 CHUNK_ROWS = 16_384
@@ -101,10 +102,10 @@ class EpisodeStore:
         is_checked: bool = False,
         description: Description | None = None,
     ) -> None:
-        kinds = {
-            key: np.uint8 if is_picture(one) else float if key in (TIME, TICKS) else np.float32 for key, one in arrays.items()
+        kinds: Any = dict.fromkeys((TIME, TICKS), float) | {
+            key: np.uint8 for key, array in arrays.items() if is_picture(array)
         }
-        views = {id(array): _read_only(array, kinds[field]) for field, array in arrays.items()}
+        views = {id(array): _read_only(array, kinds.get(field, np.float32)) for field, array in arrays.items()}
         self._arrays = {field: views[id(arrays[field])] for field in sorted(arrays)}
         self._lengths = _read_only(lengths, np.int64)
         self._starts = _read_only(np.cumsum(self._lengths) - self._lengths, np.int64)
@@ -133,10 +134,17 @@ class EpisodeStore:
     def from_labelled(cls, raws: Iterable[Labelled], metadata: Any = None, options: ReadOptions | None = None) -> Self:
         """As :meth:`from_episodes`, from pairs of a name for messages and an episode. A reader gives its ``options``."""
         options = options or ReadOptions()
-        labels, episodes = zip(*canonical_episodes(raws, options), strict=True)
+        labels, episodes, flags = canonical_episodes(raws, options)
         lengths, origin = np.array([len(episode["action"]) for episode in episodes]), list(map(float, options.origin or ()))
         metadata = {**(metadata or {}), "origin": origin} if origin else metadata
-        return cls(_end_to_end(episodes, origin), lengths, metadata, None, labels, options.chooses or bool(options.actions))
+        store = cls(_end_to_end(episodes, origin), lengths, metadata, None, labels, options.chooses or bool(options.actions))
+        if not flags:
+            return store
+        is_last = np.isin(np.arange(len(store["observation"])), np.cumsum(lengths + 1) - 1)
+        states, place = as_vectors(store["observation"]), partial(store.place, "observation")
+        is_end = Evidence(states, place, {"the list of episodes": is_last}, flags, is_fixed=is_last).ends(options.episode_ends)
+        rows = np.flatnonzero(is_end & ~is_last & ~np.roll(is_last, -1))
+        return store.without(rows - store.episodes_of("observation", rows))
 
     @classmethod
     def of(cls, store: "EpisodeStore") -> Self:
@@ -223,12 +231,7 @@ class EpisodeStore:
         return map(self.episode, range(self.n_episodes))
 
     def described(
-        self,
-        *,
-        source: str | None = None,
-        metadata: Mapping[str, Any] | None = None,
-        description: Description | None = None,
-        **parts: Any,
+        self, *, source: str | None = None, metadata: Any = None, description: Description | None = None, **parts: Any
     ) -> Self:
         """Return the same episodes under another source, metadata or description, or other ``names``, ``units`` or ``fps``."""
         twin = self.of(self)
@@ -244,7 +247,7 @@ class EpisodeStore:
         self._description = description.for_widths({field: a.shape[1] for field, a in self._arrays.items() if a.ndim == 2})
 
     def with_arrays(
-        self, arrays: Episode, description: Description | None = None, lengths: Any = None, labels: Any = None
+        self, arrays: Any, description: Description | None = None, lengths: Any = None, labels: Any = None
     ) -> Self:
         """Return the same episodes with other columns, or with ``lengths``, other episodes of the same source."""
         lengths, labels = (self._lengths, self._labels) if lengths is None else (lengths, labels)

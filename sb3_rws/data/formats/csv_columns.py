@@ -74,9 +74,7 @@ def matching_order(names: Sequence[str], reference: Sequence[str]) -> list[int] 
             return list(map({label: index for index, label in enumerate(own)}.__getitem__, other))
     shared = {label for label in set(ours) & set(theirs) if not label.isdigit()}
     if len(ours) == len(theirs) and shared and ours != theirs:
-        raise DatasetError(
-            f"the axes of {listed(names)} are not those of {listed(reference)}. Pair them in columns= (--columns)"
-        )
+        raise DatasetError(f"the axes of {listed(names)} are not those of {listed(reference)}. Pair them in columns=")
     return None
 
 

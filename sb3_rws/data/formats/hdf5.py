@@ -33,9 +33,7 @@ def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
         groups = {"the episode": tables}  # ALOHA
     if not groups:
         return NamedArrays({name: stored(name, table) for name, table in tables.items()})
-    masks = {
-        name[5:]: table for name, table in tables.items() if name.startswith("mask/") and isinstance(options.episodes, str)
-    }
+    masks = {name[5:]: table for name, table in tables.items() if name.startswith("mask/") and type(options.episodes) is str}
     splits = {name: [f"data/{demo}" for demo in stored(name, table).read().astype(str)] for name, table in masks.items()}
     arrays = ((label, {name: stored(name, table) for name, table in group.items()}) for label, group in groups.items())
     is_libero = root.get("data", getlink=True) is not None and "bddl_file_name" in root["data"].attrs

@@ -11,9 +11,8 @@ from sb3_rws.data.errors import DatasetError
 from sb3_rws.data.pictures import as_depth, decoded
 
 _is_wanted = lru_cache(re.compile(r"(?!(header|layout|time_from_start|stamp|.*covariance|[A-Z_]+|_.*)$)").match)
-_COLOURS = {"8UC1": "m", "8UC3": "bgr", "8UC4": "bgra", "mono8": "m"} | {
-    f"{one}8": one for one in ("rgb", "bgr", "rgba", "bgra")
-}
+_COLOURS = {"8UC1": "m", "8UC3": "bgr", "8UC4": "bgra", "mono8": "m"}
+_COLOURS |= {f"{order}8": order for order in ("rgb", "bgr", "rgba", "bgra")}
 _DEPTHS = {"16UC1": "u2", "mono16": "u2", "32FC1": "f4", "64FC1": "f8"}
 _YUV = {"yuv422": "uyvy", "uyvy": "uyvy", "yuv422_yuy2": "yuyv", "yuyv": "yuyv"}
 #: ITU-R BT.601, from Y less 16, and U and V less 128.
@@ -60,21 +59,16 @@ def picture_in(message: Any) -> np.ndarray:
     if kind := _DEPTHS.get(encoding):
         return as_depth(rows[:, : int(kind[1]) * width].copy().view("<>"[bool(message.is_bigendian)] + kind))
     if order := _COLOURS.get(encoding):
-        return rows[:, : len(order) * width].reshape(len(rows), width, -1)[
-            ..., [order.index(one) for one in "rgbm" if one in order]
-        ]
+        channels = [order.index(one) for one in "rgbm" if one in order]
+        return rows[:, : len(order) * width].reshape(len(rows), width, -1)[..., channels]
     if order := _YUV.get(encoding):
         colours = [rows[:, order.index(one) : 2 * width : 4].repeat(2, axis=1) - np.float32(128) for one in "uv"]
         values = np.dstack([rows[:, order.index("y") : 2 * width : 2] - np.float32(16), *colours])
         return (values @ _YUV_TO_RGB).round().clip(0, 255).astype(np.uint8)
     if match := re.fullmatch(r"bayer_([rgb]{4})8", encoding):  # each square of four pixels gets one colour
-        squares = np.dstack(
-            [rows[row::2, column:width:2] for row, column in (divmod(match[1].index(one), 2) for one in "rgb")]
-        )
-        return squares.repeat(2, axis=0).repeat(2, axis=1)
-    raise DatasetError(
-        f"the encoding '{encoding}' is not supported. These are: {', '.join([*_COLOURS, *_DEPTHS, *_YUV])}, 8-bit Bayer"
-    )
+        places = (divmod(match[1].index(one), 2) for one in "rgb")
+        return np.dstack([rows[row::2, column:width:2] for row, column in places]).repeat(2, axis=0).repeat(2, axis=1)
+    raise DatasetError(f"the encoding '{encoding}' is not supported, only {', '.join([*_COLOURS, *_DEPTHS, *_YUV])} and Bayer")
 
 
 def _unpacked(content: bytes, form: str) -> np.ndarray:

@@ -60,9 +60,7 @@ class _Array:
             return np.fromiter(self.content, object, len(self.content)).reshape(self.shape).tolist()
         content = self.content.encode("latin1") if isinstance(self.content, str) else self.content
         dtype = np.dtype(str(self.dtype._arguments[0])).newbyteorder(self.dtype._state[1])
-        values = np.frombuffer(content, dtype).reshape(
-            self.shape, order="C" if self.axes else self.order
-        )  # it refuses objects
+        values = np.frombuffer(content, dtype).reshape(self.shape, order="C" if self.axes else self.order)  # never of objects
         return values.transpose(self.axes) if self.axes else values
 
 

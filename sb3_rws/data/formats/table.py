@@ -48,13 +48,11 @@ def settled(header: Sequence[str], columns: Columns, cells: Callable[[int], Iter
         return not any(map(_is_numeric, cells(index))) and any(is_named or _SENTENCE.match(text) for text in texts)
 
     used = {index for indices in columns.values() for index in indices}
-    report_unread(
-        (name for index, name in enumerate(header) if index not in used and any(map(_is_numeric, cells(index)))), options
-    )
+    unused = (index for index in range(len(header)) if index not in used)
+    report_unread((header[index] for index in unused if any(map(_is_numeric, cells(index)))), options)
     unwanted = {index for index in used if options.leaves_out(header[index])}
-    unwanted |= {
-        index for key in columns.keys() - MARKERS.keys() - options.named.keys() for index in filter(is_text, columns[key])
-    }
+    for key in columns.keys() - MARKERS.keys() - options.named.keys():
+        unwanted.update(filter(is_text, columns[key]))
     kept = {key: [index for index in indices if index not in unwanted] for key, indices in columns.items()}
     return {key: indices or columns[key] for key, indices in kept.items() if indices or key in ("observation", "action")}
 

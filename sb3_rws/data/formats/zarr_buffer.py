@@ -30,7 +30,7 @@ BYTES_AT_ONCE = 2**25
 MAX_HEADER_BYTES = 2**20
 
 
-def read_arrays(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
+def read_zarr(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
     """
     The observation is ``state`` or ``obs``, or else every vector beside the action. Pictures must be asked for.
 
@@ -60,9 +60,7 @@ def _by_role(data: dict[str, Stored], options: ReadOptions) -> dict[str, Any]:
     given = {str(name) for names in options.named.values() for name in names}
     cameras = [name for name, array in data.items() if array.ndim == 4 and name not in given]
     if unread := [name for name in cameras if not options.leaves_out(name, is_camera=True)]:
-        warn(
-            f"Left out the pictures {listed(unread)}. To read one, pass columns={{'extra/<key>': '{unread[0]}'}} (--columns)."
-        )
+        warn(f"Left out the pictures {listed(unread)}. To read one, pass columns={{'extra/<key>': '{unread[0]}'}}.")
     has_state, arrays = data.keys() & NAMES["observation"] or "observation" in options.named, {}
     for name in [name for name in data if name not in cameras]:
         # UMI repeats each demonstration's first and last pose in every row, and the last is not known when acting.

@@ -2,7 +2,7 @@
 Reads a file or a folder, in the format that its content shows.
 
 Data flows one way: a module of ``formats`` reads it, ``layouts`` and ``rows`` name it and split it into episodes,
-``episodes`` checks those, ``store`` holds them, and ``choosing`` keeps what the user has asked for.
+``episodes`` checks their shapes, ``store`` holds them, and ``choosing`` keeps the steps that are real and wanted.
 """
 
 import gzip
@@ -159,11 +159,12 @@ def _read_file(file: IO[bytes], path: Path, options: ReadOptions, is_unpacked: b
 
 def _read_zip(file: IO[bytes], path: Path, options: ReadOptions, is_unpacked: bool) -> EpisodeStore:
     with zipfile.ZipFile(file) as archive:
-        check_limit(len(names := archive.namelist()), MAX_FILES, "files")
+        names = archive.namelist()
         if 2 * sum(name.endswith(".npy") for name in names) >= len(names):
             return episodes_in(npz.read_arrays(file, options), options)
         if list((stores := stores_among(names)).values()) == ["zarr"] and file.name == str(path):
             return episodes_in(read_zarr(path, options, *stores), options)
+        check_limit(len(names), MAX_FILES, "files")
         for name in [] if stores else [name.rpartition("/")[2] for name in names]:
             if name in _NOT_READ_IN_ZIP and (name != "data.pkl" or any(other.endswith("/version") for other in names)):
                 raise DatasetError(f"it is {_NOT_READ_IN_ZIP[name]}")

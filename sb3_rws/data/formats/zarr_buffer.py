@@ -5,6 +5,7 @@ import math
 import re
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,6 @@ import numpy as np
 
 from sb3_rws.data.array_names import NAMES
 from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
-from sb3_rws.data.finding import MAX_FILES
 from sb3_rws.data.formats.arrays import NamedArrays, Stored
 from sb3_rws.data.mapped import release
 from sb3_rws.data.names import is_bookkeeping
@@ -27,7 +27,7 @@ _SAFE_CODECS = re.compile(
     r"|sharding_indexed|imagecodecs_(jpegxl|jpeg2k|jpeg|png))"
 )
 BYTES_AT_ONCE = 2**25
-MAX_HEADER_BYTES = 2**20
+MAX_HEADER_BYTES, MAX_CHUNKS = 2**20, 10**7
 
 
 def read_zarr(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
@@ -68,8 +68,13 @@ def _by_role(data: dict[str, Stored], options: ReadOptions) -> dict[str, Any]:
         arrays[name if has_state or (is_other and not _UMI_POSE.fullmatch(name)) else f"obs/{name}"] = data[name]
     poses = sorted(filter(_UMI_POSE.fullmatch, data))
     if poses and not data.keys() & NAMES["action"] and "action" not in options.named:
-        arrays |= {f"action/{name}": data[name] for name in poses}  # as copies of the state, they become its next value
+        warn(f"There is no 'action', so as in UMI it is the next step's {listed(poses)}.")
+        arrays |= {f"action/{name}": replace(data[name], read=partial(_ahead, data[name])) for name in poses}
     return arrays
+
+
+def _ahead(array: Stored) -> np.ndarray:
+    return np.roll(array.read(), -1, axis=0)  # an episode's last action is never used
 
 
 def _header(file: Any) -> dict[str, Any]:
@@ -107,11 +112,12 @@ def _check_chunks(name: str, array: Any, folder: Any) -> None:
     else:
         files = [one.relative_to(folder).as_posix() for one in folder.rglob("*") if one.is_file()]
     stored = {tuple(map(int, re.findall(r"\d+", file))) for file in files if re.fullmatch(r"(c[./])?\d+([./]\d+)*", file)}
-    check_limit(math.prod(grid := (-(-np.array(array.shape) // sizes)).tolist()), 100 * MAX_FILES, "chunks in an array")
+    check_limit(math.prod(grid := (-(-np.array(array.shape) // sizes)).tolist()), MAX_CHUNKS, "chunks in an array")
     for chunk in (chunk for chunk in np.ndindex(*grid) if chunk not in stored):
         first, *others = (slice(index * size, (index + 1) * size) for index, size in zip(chunk, sizes.tolist(), strict=True))
-        beside = [array[(row, *others)] for row in (first.start - 1, first.stop) if 0 <= row < array.shape[0]]
-        if not stored or any((values != (array.fill_value or 0)).any() for values in beside):
+        edges = {chunk[0] - 1: first.start - 1, chunk[0] + 1: first.stop}
+        beside = [array[(row, *others)] for index, row in edges.items() if (index, *chunk[1:]) in stored]
+        if not stored or grid[0] == 1 or any((values != (array.fill_value or 0)).any() for values in beside):
             remedy = f"Copy the store again, or if the chunk held only {array.fill_value}, write it with write_empty_chunks"
             raise DatasetError(f"'{name}' lacks the chunk {'.'.join(map(str, chunk))}, from row {first.start}. {remedy}")
 

@@ -33,6 +33,9 @@ VARIANTS = {
     "separator hint": f"sep=;\n{GERMAN}".encode(),
     "title rows": f"Arm 3, March,,,,\n\n{LOG},,,,,,\n".encode(),
     "spaces": LOG.replace(",", ", ").encode(),
+    "parted by spaces": ("State and action log\n" + LOG.replace("run ", "").replace(",\n", ",0\n").replace(",", "  "))
+    .replace("action_0", "action_0\n\n# the first day")
+    .encode(),
     "typed header": "\n".join(["Episode,Step,Obs[0],Obs[1],AG 0,Goal 0,Action 0", *LINES[1:]]).encode(),
     "sorted by another column": "\n".join(LINES[index] for index in (0, 2, 5, 1, 3, 4)).encode(),
     "an index column": "\n".join(f"{number or ''},{line}" for number, line in enumerate(LINES)).encode(),

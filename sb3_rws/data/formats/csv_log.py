@@ -49,7 +49,8 @@ def _table_in(text: io.TextIOWrapper, options: ReadOptions) -> Rows:
     seen: list[str] = []
     for index, line in enumerate(lines[:MAX_TITLE_ROWS]):
         for mark in sorted((mark for mark in SEPARATORS if mark in line), key=lambda mark: (mark == " ", -line.count(mark))):
-            above, cells, below = (_cells("".join(lines[at : at + 1]), mark) for at in (index - 1, index, index + 1))
+            following = next((one for one in lines[index + 1 :] if one.strip() and not one.startswith("#")), "")
+            above, cells, below = (_cells(one, mark) for one in ("".join(lines[index - 1 : index]), line, following))
             seen = max(seen, cells, key=len) if mark != " " and not any(map(holds_numbers, seen)) else seen
             is_title = mark == " " and len(below) != len(cells)  # such as 'State and action log'
             if not is_title and (found := header_at(cells, above, options)):
@@ -84,8 +85,7 @@ def _rows(text: IO[str], separator: str, n_above: int, width: int) -> Iterator[R
     )
     reader, n_read = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
     for cells in reader:
-        taken_in = (line for cell in cells for line in cell.split("\n")[1:])
-        if reader.line_num > n_read + 1 and separator != " " and any(map(is_row, taken_in)):
+        if reader.line_num > n_read + 1 and any(is_row(line) for cell in cells for line in cell.split("\n")[1:]):
             raise DatasetError(f"line {n_above + n_read + 1} opens a quote that takes in the rows below; is it misplaced?")
         yield n_above + n_read + 1, cells
         n_read = reader.line_num

@@ -123,6 +123,8 @@ def _from_groups(found: NamedArrays, options: ReadOptions) -> EpisodeStore:
                 selection = selections[names] = _selection(arrays, options) if is_new else selections[names]
                 arrays, n_bytes = _read(arrays, selection.names, options.max_bytes, n_bytes)
                 if first_names is None:
+                    if options.episode_ends and not (selection.markers or selection.following):
+                        options.refuse("episode_ends", source="episodes with no markers in them")
                     first_names, description = selection.fields["observation"], description or _description(arrays, selection)
                     options = options.for_columns(description.names.get("observation"), arrays[first_names[0]])
                     description = options.with_goal(description)

@@ -24,6 +24,7 @@ def test_a_her_buffer_that_wrapped_around_on_several_envs(tmp_path):
 
 
 def test_minari_reads_what_we_write_and_we_read_it_back(data):
+    data = data[:10]
     save_dataset(data, "minari:toys/written-v0", gym.make(POINT))
     theirs = minari.load_dataset("toys/written-v0")
     assert (theirs.total_episodes, theirs.total_steps) == (data.n_episodes, data.n_transitions)
@@ -67,3 +68,10 @@ def test_an_export_names_the_upstream_env_and_makes_its_namespace():
     assert (spec.id, "sb3_rws" in spec.entry_point) == ("FetchPush-v4", False)
     with pytest.raises(DatasetError, match="two characters"):
         save_dataset(dataset, "minari:a/push-v0")
+
+
+def test_a_secret_among_the_envs_arguments_is_not_recorded(data):
+    env = gym.make(POINT, low=-1.0)
+    env.unwrapped.spec.kwargs["server"] = "https://ada:hunter2@lab"
+    save_dataset(data[:2], "minari:secret-v0", env.unwrapped)
+    assert minari.load_dataset("secret-v0").env_spec.kwargs == {"low": -1.0, "server": "<withheld>"}

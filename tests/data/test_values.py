@@ -7,6 +7,7 @@ import sys
 
 import av
 import h5py
+import huggingface_hub
 import minari
 import numpy as np
 import pandas as pd
@@ -173,3 +174,32 @@ def test_damage_is_claimed_only_on_evidence(tmp_path):
     for name, verdict in {"empty": "is empty", "filter": "not supported", "cut": "truncated or damaged"}.items():
         with pytest.raises(DatasetError, match=verdict):
             load_dataset(tmp_path / f"{name}.h5", **GOAL)
+
+
+def test_only_the_wanted_files_of_a_folder_on_the_hub_are_downloaded(tmp_path, monkeypatch):
+    remote, cache = tmp_path / "remote", tmp_path / "snapshots" / "a1"
+    for task in ("pick", "pour"):
+        for index in range(3):
+            write_video(remote / f"{task}/videos/{CAMERA}/{index:02}.mp4", np.zeros((9, 16, 16, 3), np.uint8))
+        filmed(remote / task)
+
+    def download(_, name, **__):
+        if not (remote / name).is_file():
+            raise huggingface_hub.errors.EntryNotFoundError(name)
+        (cache / name).parent.mkdir(parents=True, exist_ok=True)
+        return shutil.copy(remote / name, cache / name)
+
+    def files(top):
+        return sorted(path.relative_to(top).as_posix() for path in top.rglob("*") if path.is_file())
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+    monkeypatch.setattr(huggingface_hub.HfApi, "list_repo_files", lambda *_, **__: files(remote))
+    assert_drives(load_dataset("hf://lab/arm/pour", episodes=[1], **GOAL), without_last(EPISODES[1:2]))
+    assert [name.rpartition("/")[2] for name in files(cache)] == [
+        "episode_000001.parquet",
+        "episodes.jsonl",
+        "info.json",
+        "01.mp4",
+    ]
+    assert load_dataset("hf://lab/arm", pictures=False, **GOAL).n_episodes == 6
+    assert sum(name.endswith(".mp4") for name in files(cache)) == 1

@@ -2,9 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from itertools import count
 from numbers import Integral
 from typing import Any, Self
 
@@ -64,14 +66,8 @@ class Description:
 
 def numbered(names: Sequence[str]) -> list[str]:
     """Return the names with ``.0``, ``.1`` and so on after those that stand more than once, as a vector's does."""
-    totals, counts = dict.fromkeys(names, 0), dict.fromkeys(names, -1)
-    for name in names:
-        totals[name] += 1
-    result = []
-    for name in names:
-        counts[name] += 1
-        result.append(f"{name}.{counts[name]}" if totals[name] > 1 else name)
-    return result
+    totals, counts = Counter(names), defaultdict[str, Iterator[int]](count)
+    return [f"{name}.{next(counts[name])}" if totals[name] > 1 else name for name in names]
 
 
 def label(name: str) -> str:

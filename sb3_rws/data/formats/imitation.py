@@ -10,10 +10,8 @@ from sb3_rws.data.errors import DatasetError, check_size, listed, optional_modul
 from sb3_rws.data.formats.arrays import NamedArrays
 from sb3_rws.data.options import ReadOptions
 
-
-def is_archive(names: Any) -> bool:
-    """Return whether these are the arrays of such an ``.npz``."""
-    return {"obs", "acts", "indices", "terminal"} <= set(names)
+#: The arrays by which its ``.npz`` is known.
+ARRAYS = {"obs", "acts", "indices", "terminal"}
 
 
 def of_archive(arrays: Mapping[str, Any]) -> NamedArrays:

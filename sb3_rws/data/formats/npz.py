@@ -29,7 +29,7 @@ def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     arrays: dict[str, Any] = {member.filename[:-4]: _stored(archive, member, options) for member in members}
     for name in [name for name, array in arrays.items() if array.dtype.hasobject and may_be_read(name, options.named)]:
         arrays[name] = arrays[name].read()  # only its content tells what it is, and it may hold dicts
-    if imitation.is_archive(arrays):
+    if arrays.keys() >= imitation.ARRAYS:
         check_size(sum(arrays[name].bytes_in_memory for name in ("obs", "acts")), options.max_bytes)
         return imitation.of_archive(arrays)
     return NamedArrays(arrays)

@@ -28,7 +28,7 @@ from sb3_rws.data import GoalDataset
 from sb3_rws.data.errors import optional_module
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.envs.spaces import action_bounds
-from sb3_rws.files import PathLike
+from sb3_rws.files import PathLike, keep_permissions
 from sb3_rws.fitting.unguarded import unguarded
 
 TOLERANCE = 1e-3
@@ -100,6 +100,8 @@ def export(model: OfflineAlgorithm, folder: PathLike, force: bool = False) -> fl
         if not difference <= max(TOLERANCE, 1e-6 * np.abs(action_bounds(model.action_space)).max()):
             raise ValueError(f"Nothing was written: the export's actions differ from the model's by up to {difference:.3g}")
         if folder.exists():
+            for path in (*draft.rglob("*"), draft):
+                keep_permissions(folder / path.relative_to(draft), path)
             folder.rename(earlier)
         draft.rename(folder)
     finally:

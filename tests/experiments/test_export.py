@@ -158,7 +158,12 @@ def test_an_option_out_of_range_is_named(options):
 def test_only_its_own_folder_is_replaced_and_a_difference_is_refused(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(FIXTURES / "v2/acting/flat.zip", "model.zip")
-    assert [cli("export", "model.zip", "-o", "robot")[0] for _ in range(2)] == [0, 0]
+    assert cli("export", "model.zip", "-o", "robot")[0] == 0
+    modes = {tmp_path / "robot": 0o700, tmp_path / "robot/policy.json": 0o600}
+    for path, mode in modes.items():
+        path.chmod(mode)
+    assert cli("export", "model.zip", "-o", "robot")[0] == 0
+    assert {path: path.stat().st_mode & 0o777 for path in modes} == modes
     with pytest.raises(FileExistsError, match=r"other data.*--force"):
         export(arm(GCSL), "robot")
     (notes := tmp_path / "robot/notes.txt").write_text("mine")

@@ -61,6 +61,8 @@ def test_convert_mixes(cli, data_file, tmp_path):
         (["info", "cube-single-play-v0/regenerated-1000000"], "above the limit of 8,589,934,592"),
         (["evaluate", "expert", "--env", "FetchPush", "--episodes", "1e9"], "limit of 1,000,000"),
         (["train-expert", "HandBlockZ", "-o", "absent.npz", "--steps", "1e12"], "limit of 1,000,000,000"),
+        (["info", "HandBlockZ/expert-0.5", "--max-bytes", "1e6"], "above the limit of 1,000,000"),
+        (["collect", "HandBlockZ", "--max-bytes", "1e6"], "above the limit of 1,000,000"),
         (["evaluate", "absent.zip"], "no model file"),
         (["evaluate", __file__], "not a saved SB3 model"),
         (["evaluate", "hand.npz", "--env", "FetchPush"], "is a script"),

@@ -7,11 +7,19 @@ from typing import Any
 
 import gymnasium as gym
 
-from sb3_rws.commands.arguments import AddParser, add_command, add_env_options, add_force_option, add_workers_option, count
+from sb3_rws.commands.arguments import (
+    AddParser,
+    add_allow_pickle_option,
+    add_command,
+    add_env_options,
+    add_force_option,
+    add_workers_option,
+    count,
+)
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
 from sb3_rws.data import DatasetError, GoalDataset, hub, mix
-from sb3_rws.data.errors import MissingGoalError
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, MissingGoalError
 from sb3_rws.data.formats.ros_bag import NoTopicsError
 from sb3_rws.data.loading import load_dataset, load_joined
 from sb3_rws.data.saving import MINARI_PREFIX, save_dataset
@@ -36,7 +44,13 @@ def add_commands(add_parser: AddParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="default: 0")
     parser.add_argument("--noise", type=float, help="Gaussian noise on expert actions (default: the task's own, or 0)")
     parser.add_argument("--policy", type=Path, metavar="FILE", help="the expert: an SB3 model's .zip, or a train-expert .npz")
-    parser.add_argument("--vec-normalize", type=Path, metavar="FILE", help="the VecNormalize statistics of --policy")
+    parser.add_argument(
+        "--vec-normalize", type=Path, metavar="FILE", help="the statistics of --policy (default: those saved with it)"
+    )
+    parser.add_argument(
+        "--max-bytes", type=count, default=DEFAULT_MAX_BYTES, metavar="N", help="refuse a larger size (default: 8 GiB)"
+    )
+    add_allow_pickle_option(parser)
     parser.add_argument("-o", "--output", help=f"besides the cache, write {TARGET_HELP}")
     _add_visibility_options(parser)
     add_workers_option(parser)
@@ -133,12 +147,15 @@ def collect(arguments: argparse.Namespace) -> None:
     elif policy is not None:
         from sb3_rws.tasks.experts.saved import SavedExpert
 
-        expert = SavedExpert(policy if policy.exists() else policy.with_suffix(".zip"), arguments.vec_normalize)
+        expert = SavedExpert(
+            policy if policy.exists() else policy.with_suffix(".zip"), arguments.vec_normalize, arguments.allow_pickle
+        )
         recipe = collection.Recipe(
             arguments.env, expert, arguments.size or USER_ENV_TRANSITIONS, arguments.ratio, seed=arguments.seed
         )
     noise = recipe.noise if arguments.noise is None else arguments.noise
-    dataset = collection.collect(dataclasses.replace(recipe, noise=noise, env_kwargs=arguments.env_kwargs), arguments.workers)
+    recipe = dataclasses.replace(recipe, noise=noise, env_kwargs=arguments.env_kwargs)
+    dataset = collection.collect(recipe, arguments.workers, arguments.max_bytes)
     print(f"{dataset} is cached as {dataset.source}")
     if arguments.output:
         _write(dataset, arguments.output, [dataset.fingerprint], arguments)

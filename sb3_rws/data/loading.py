@@ -28,12 +28,12 @@ class Catalog(NamedTuple):
     """
     Built-in datasets.
 
-    :param find: The dataset of a name, or None if the name is not this catalog's.
+    :param find: Takes a name and ``max_bytes``, and returns the dataset, or None if the name is not this catalog's.
     :param default_for: The name of the dataset that an env id trains on, or None.
     :param naming: How its datasets are named, for messages.
     """
 
-    find: Callable[[str], GoalDataset | None]
+    find: Callable[[str, int], GoalDataset | None]
     default_for: Callable[[str | None], str | None]
     naming: str
 
@@ -70,7 +70,7 @@ def _read(source: Any, read_options: ReadOptions) -> GoalDataset:
         is_glob = paths != [Path(name).expanduser()]
         return read_files(paths, read_options, name) if is_glob else read_dataset(paths[0], read_options, name)
     for catalog in CATALOGS.values():
-        if built_in := catalog.find(name):
+        if built_in := catalog.find(name, read_options.max_bytes):
             return _settled(built_in, read_options, "a built-in dataset")
     if minari_folder.DATASET_ID.fullmatch(dataset_id := name.removeprefix(MINARI_PREFIX)):
         if not (folder := minari_folder.folder_of(dataset_id)).exists():

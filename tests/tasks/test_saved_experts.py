@@ -76,8 +76,11 @@ def test_evaluate_runs_no_code_of_a_model_or_its_statistics(cli):
 
 def test_a_lambda_needs_the_flag(cli):
     saved(PPO, "model.zip", policy_kwargs={"activation_fn": lambda: th.nn.LeakyReLU(0.3)})
-    command = "evaluate", "model.zip", "--env", POINT, "--episodes", 1
-    assert (cli(*command)[0], cli(*command, "--allow-pickle")[0]) == (1, 0)
+    for command in (
+        ["evaluate", "model.zip", "--env", POINT, "--episodes", 1],
+        ["collect", POINT, "--policy", "model.zip", "--size", 20],
+    ):
+        assert (cli(*command)[0], cli(*command, "--allow-pickle")[0]) == (1, 0)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.fitting.unguarded import unguarded
 from sb3_rws.processes import workers
 from sb3_rws.statistics import Estimate, mean_interval, rate_interval
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS, EPISODES_PER_GOAL, N_GOALS
@@ -122,7 +123,8 @@ def evaluate(
 def _play(policy: Any, env: Any, env_kwargs: dict[str, Any] | None, seeds: Iterable[int]) -> list[tuple[float, float, bool]]:
     player = Player(env, env_kwargs)
     rollouts = (player.play(for_one_episode(policy), seed) for seed in seeds)
-    outcomes = [(player.score(rollout), float(rollout.rewards.sum()), bool(rollout.at_goal[-1])) for rollout in rollouts]
+    with unguarded(policy):  # a subclass with its own predict is not played through its policy
+        outcomes = [(player.score(rollout), float(rollout.rewards.sum()), bool(rollout.at_goal[-1])) for rollout in rollouts]
     if player.env is not env:
         player.env.close()
     return outcomes

@@ -78,6 +78,9 @@ def test_a_far_reading_stops_a_model_that_had_no_simulator_but_no_score_in_one(d
             model.predict(far, None, start)
     assert not model.predict({key: [rows] for key, rows in far.items()}, None, np.array([True]))[0].any()
     assert len(evaluate(model, in_millimetres(), 1).scores) == 1
+    own = type("Own", (type(model),), {"predict": lambda *args, **kwargs: type(model).predict(*args, **kwargs)})
+    vars(twin := object.__new__(own)).update(vars(model))
+    assert len(evaluate(twin, in_millimetres(), 1).scores) == 1
     assert evaluate_policy(model, make_vec_env(in_millimetres, 2), 2)[0] <= 0
     assert model.fine_tune(in_millimetres(), 3, updates_per_step=0).num_timesteps == 3
     assert small(TD3BC, data, widths=[8]).predict(far)[0].shape == (2,)

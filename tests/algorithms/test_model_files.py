@@ -148,6 +148,13 @@ def test_what_needs_a_pickle_can_be_given_instead(data):
     np.testing.assert_array_equal(actions(fresh), actions(model))
 
 
+def test_weights_that_would_give_other_commands_are_refused(data):
+    small(GCSL, data).save("model")
+    for other in (small(GCSL, data, Untouchable(-2, 2)), small(GCSL, data, relative_actions=True, position_targets=[0, 1])):
+        with pytest.raises(ValueError, match="would give other commands"):
+            other.set_parameters("model")
+
+
 def test_tensors_policies_and_buffers_are_not_unpickled(new, data):
     with pytest.raises(ValueError, match="holds more than tensors"):
         load_agent(edit_model(new, **{"policy.pth": torch_file(Marker())}))

@@ -217,12 +217,24 @@ def _set_weights(model: Any, tensors: dict[str, Any]) -> None:
 
 
 def read_parameters(model: Any, path: Source, device: th.device | str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return a file's weights, and its ``planning`` and ``planner_graph``. Nothing else in it is read."""
+    """Return a file's weights, and its ``planning`` and ``planner_graph``. Raise if they would give other commands here."""
     with opened(path) as file:
         saved = from_data(file, model.setting_rules(), allow_pickle=False, replaced=file.data).attributes
         tensors = {name: state for name, state in file.tensors(get_device(device)).items() if name != "pytorch_variables"}
+    theirs = saved.get("action_space", model.action_space), saved.get("_policy_settings", model.policy.arguments)
+    if _meaning_of_outputs(*theirs) != _meaning_of_outputs(model.action_space, model.policy.arguments):
+        raise ValueError(
+            f"The actor in {file.name} has other action bounds or other relative actions than this model's, so its "
+            "weights would give other commands here. Open the file with load()."
+        )
     tensors["policy"] = migrations.policy_weights(tensors["policy"])
     return tensors, {name: saved.get(name) for name in ("planning", "planner_graph")}
+
+
+def _meaning_of_outputs(action_space: Any, policy_settings: Mapping[str, Any]) -> tuple[Any, ...]:
+    acting = policy_settings.get("acting", {})
+    targets = acting["targets"] if acting.get("relative_actions") else {}
+    return action_space, *(targets.get(name) for name in ("actions", "columns", "scales"))
 
 
 def load_policy(path: Source, allow_pickle: bool = False) -> GoalPolicy:

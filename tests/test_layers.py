@@ -59,6 +59,11 @@ print(*(importlib.import_module(one.name).__name__ for one in pkgutil.walk_packa
     assert {name.partition(".")[0] for name in names} - sys.stdlib_module_names == {"numpy", "onnxruntime"}
 
 
+def test_importing_the_agents_leaves_scipys_slow_parts_for_when_they_are_used():
+    code = "import sys, sb3_rws.algorithms; print([name for name in ('scipy.stats', 'scipy.signal') if name in sys.modules])"
+    assert python("-c", code).strip() == "[]"
+
+
 def test_nothing_leans_on_what_may_change_without_notice():
     private = re.compile(r"_getframe|__qualname__|\b(th|torch)(\.\w+)*\._[a-zA-Z]|\._parameters|\._base\b")
     assert [module for module, path in FILES.items() if private.search(path.read_text(encoding="utf-8"))] == []

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from sb3_rws.acting.objects import Part
 from sb3_rws.planning.event_log import Log
@@ -41,7 +41,7 @@ def matching_columns(part: Part, other: Part, log: Log) -> tuple[np.ndarray, np.
     costs = np.abs(profiles[0][:, None] - profiles[1]).max(axis=2, initial=0) + _unlikeness(
         part.scaled(log.after), other.scaled(log.after)
     )
-    return linear_sum_assignment(costs - 0.2 * _have_same_units(part, other, log.after))
+    return scipy.optimize.linear_sum_assignment(costs - 0.2 * _have_same_units(part, other, log.after))
 
 
 def on_common_scales(parts: Sequence[Part], log: Log) -> list[Part]:
@@ -92,9 +92,9 @@ def all_matching_columns(
         part.columns < n_observed, other.columns < n_observed
     )
     costs[np.searchsorted(part.columns, part.lasting), np.searchsorted(other.columns, other.lasting[order])] -= 100
-    rows, found = linear_sum_assignment(costs)
+    rows, found = scipy.optimize.linear_sum_assignment(costs)
     for _ in range(3):
-        rows, found = linear_sum_assignment(costs + np.abs(own[:, None] - theirs[:, found]).mean(axis=2))
+        rows, found = scipy.optimize.linear_sum_assignment(costs + np.abs(own[:, None] - theirs[:, found]).mean(axis=2))
     if np.abs(own - theirs[np.ix_(found, found)]).mean() > 2 * ALIKE or costs[rows, found].max() > 50:
         return None
     if has_same_units[rows, found].mean() > 0.5:

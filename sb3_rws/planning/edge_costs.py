@@ -3,10 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import torch as th
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
-from scipy.spatial.distance import cdist
 from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.acting.planner import COVER
@@ -53,7 +51,8 @@ def with_edge_costs(
 
     starts, ends = rng.choice(len(rows), (2, N_NODE_PAIRS), p=graph.visits / graph.visits.sum())
     promised = steps_between(starts, ends)
-    taken = dijkstra(csr_array((graph.steps, graph.edges.T), shape=(len(rows),) * 2))[starts, ends]
+    links = scipy.sparse.csr_array((graph.steps, graph.edges.T), shape=(len(rows),) * 2)
+    taken = scipy.sparse.csgraph.dijkstra(links)[starts, ends]
     nodes, learned = dataset["achieved_goal"][rows], steps_between(*graph.edges.T)
     if classifier is None:
         trusted = _longest_without(taken > DETOUR * promised + 2 * graph.radius + gaps[-1] / 4, promised, gaps)
@@ -66,7 +65,7 @@ def with_edge_costs(
     # Where the trusted values span the whole data, waypoints could only slow the policy down.
     is_spanned = (taken <= trusted).sum() >= SPANNED_SHARE * np.isfinite(taken).sum()
     reach = np.inf if is_spanned else min(trusted, in_sight)
-    reach, distances = max(reach, 3 * graph.radius), cdist(nodes * graph.scale, nodes * graph.scale)
+    reach, distances = max(reach, 3 * graph.radius), scipy.spatial.distance.cdist(nodes * graph.scale, nodes * graph.scale)
     # The policy knows least, and catches on corners, where few nodes are around and few episodes have passed.
     company = (distances <= max(min(reach, trusted) / 3, 4 * graph.radius)).sum(axis=1)
     wariness = (np.quantile(company, 0.9) / company[graph.edges].min(axis=1)).clip(min=1) ** 3

@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch as th
-from scipy.linalg import block_diag
-from scipy.stats import mannwhitneyu
 
 from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.objects import Classifier
@@ -84,8 +83,10 @@ class _Events:
         trial = _trained(untrained, (before[n_held_out:], after[n_held_out:]), made_up, TRIAL_STEPS)
         scores = trial.logits(before[:n_held_out], after[:n_held_out]), trial.logits(*made_up)
         # The trial finds a condition of any form, and a look at each column finds a simple one in fewer events.
-        by_column = mannwhitneyu(before.round(1), made_up[0][:N_COMPARED].round(1)).pvalue * before.shape[1]
-        has_condition = min(mannwhitneyu(*scores, alternative="greater").pvalue, np.nanmin(by_column)) < SIGNIFICANCE
+        by_column = scipy.stats.mannwhitneyu(before.round(1), made_up[0][:N_COMPARED].round(1)).pvalue * before.shape[1]
+        has_condition = (
+            min(scipy.stats.mannwhitneyu(*scores, alternative="greater").pvalue, np.nanmin(by_column)) < SIGNIFICANCE
+        )
         return _trained(untrained, (before, after), made_up, STEPS) if has_condition else None
 
     def for_free_part(self, number: int) -> dict[int, Classifier | None]:
@@ -121,7 +122,7 @@ class _Events:
                 own, theirs = matching_columns(self.planner.parts[part], other, self.log)
                 pairs.append(np.stack([self.places[part][own], self.places[number][theirs]]))
                 groups.append(1 - np.eye(len(own), len(own) + 1))
-        return np.hstack(pairs), block_diag(*groups)
+        return np.hstack(pairs), scipy.linalg.block_diag(*groups)
 
 
 def _trained(classifier: Classifier, logged: Changes, made_up: Changes, n_steps: int) -> Classifier:

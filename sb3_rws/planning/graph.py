@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.store import row_chunks
@@ -146,8 +145,8 @@ def _is_behind_a_wall(nodes: np.ndarray, goes_on: np.ndarray, places: np.ndarray
     after = np.append(np.where(goes_on, nodes[1:], -1), -1)
     neighbours = np.where([before < 0, after < 0], [after, before], [before, after])
     doors = np.unique(nodes * (n_nodes + 1) + 1 + neighbours, return_inverse=True)[1].reshape(2, -1)
-    links = coo_array((np.ones(len(nodes)), doors), shape=(doors.max() + 1,) * 2)
-    groups = connected_components(links, directed=False)[1][doors[0]]
+    links = scipy.sparse.coo_array((np.ones(len(nodes)), doors), shape=(doors.max() + 1,) * 2)
+    groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1][doors[0]]
     sizes = np.bincount(groups)
     centres = np.column_stack([np.bincount(groups, column) / sizes for column in places.T])
     largest, of_largest = np.zeros(n_nodes, int), _firsts_by(nodes, -sizes[groups])

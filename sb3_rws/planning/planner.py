@@ -3,16 +3,15 @@
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+import scipy
 
 from sb3_rws.acting.planner import GraphPlanner
 
 
 def shortest_routes(graph: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Return the cost to go and the next node, each by target and node."""
-    backwards = csr_array((graph["costs"], graph["edges"].T[::-1]), shape=(len(graph["nodes"]),) * 2)
-    return dijkstra(backwards, return_predecessors=True)
+    backwards = scipy.sparse.csr_array((graph["costs"], graph["edges"].T[::-1]), shape=(len(graph["nodes"]),) * 2)
+    return scipy.sparse.csgraph.dijkstra(backwards, return_predecessors=True)
 
 
 class Planner(GraphPlanner):

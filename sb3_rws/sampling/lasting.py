@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from sb3_rws.data import GoalDataset
 
@@ -119,7 +119,11 @@ def _follow_the_actions(states: States, actions: np.ndarray, rows: np.ndarray, t
     """Which columns are the robot's own. A gripper stays put too, but it does as it is told, wherever the hand is."""
     least, noise = thresholds.single, thresholds.above_noise
     centred = actions - actions.mean(axis=0)
-    recent = [lfilter([1 / n], [1, 1 / n - 1], one, axis=0)[rows] for n in MEMORIES for one in (centred, np.abs(centred))]
+    recent = [
+        scipy.signal.lfilter([1 / n], [1, 1 / n - 1], one, axis=0)[rows]
+        for n in MEMORIES
+        for one in (centred, np.abs(centred))
+    ]
     history = np.column_stack([*recent, np.ones(len(rows))])
     commands = np.sum([actions[rows + ahead] for ahead in range(RESPONSE_STEPS)], axis=0, dtype=float)
     commands -= np.median(commands, axis=0)

@@ -4,8 +4,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
-from scipy.spatial import KDTree
+import scipy
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.sampling.lasting import (
@@ -139,7 +138,9 @@ def _grouped(states: States, least: LeastMoves) -> list[PartColumns]:
     lasts = np.array([_rests_elsewhere(states, one, moves[one], least.single[one], rest) for one in columns])
     switches = {one: found for one in columns if lasts[one] and (found := _as_switch(states, one, events)) is not None}
     groups = _Groups(
-        np.log1p(changes / least.single).T, maximum_filter1d(moves, 2 * window - 1), np.isin(columns, list(switches))
+        np.log1p(changes / least.single).T,
+        scipy.ndimage.maximum_filter1d(moves, 2 * window - 1),
+        np.isin(columns, list(switches)),
     )
     for one, other in combinations(switches, 2):
         if groups.overlaps[one, other] and _exclude_each_other(switches[one], switches[other]):
@@ -199,7 +200,7 @@ def _described(columns: np.ndarray, lasting: np.ndarray, states: States, events:
     if not is_set.all() and len(after) > 2:
         # What follows from nudged columns is nudged too, however it jumps: a yaw follows from a quaternion.
         nudged = after[:, ~is_set] / extent[~is_set]
-        neighbours = KDTree(nudged).query(nudged, k=[2])[1][:, 0]
+        neighbours = scipy.spatial.KDTree(nudged).query(nudged, k=[2])[1][:, 0]
         is_own = is_set & (np.abs(after[neighbours] - after).mean(axis=0) > 0.6 * leaps)
         is_set = is_own if is_own.any() else is_set
     return PartColumns(columns, lasting[is_set], lasting[~is_set])

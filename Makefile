@@ -2,6 +2,7 @@ PYTHON ?= python3
 TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: train test lint docs benchmarks
 
@@ -43,8 +44,10 @@ $(BIN)/python:
 	$(BIN)/python $(INSTALL) --editable .
 	touch $@
 
+# Compiling every module of every package takes over a minute, so only those that are imported are compiled.
 .venv/.installed-dev: setup.py constraints.txt | $(BIN)/python
-	$(BIN)/python $(INSTALL) --editable ".[tests,docs]"
+	$(BIN)/python $(INSTALL) --no-compile --editable ".[tests,docs]"
+	$(BIN)/python -c "import rl_zoo3"
 	touch $@ .venv/.installed
 
 # d3rlpy pins an older Gymnasium than ours.

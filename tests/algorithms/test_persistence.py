@@ -12,6 +12,7 @@ from agents import assert_same_state, edit_model, every_agent, small
 from sb3_rws import IQL, TD3BC, TD3BC_RWS, DatasetError, load_agent
 from sb3_rws.core.data_source import DatasetChangedWarning
 from sb3_rws.core.loop import TrainingDivergedError
+from sb3_rws.sampling import stream
 from toys import Untouchable, point_dataset, random_observations
 
 
@@ -31,13 +32,14 @@ def test_a_loaded_model_predicts_the_same_without_env_or_dataset(data_file, tmp_
 
 @every_agent
 @pytest.mark.parametrize("seed", [0, None])
-def test_resume_is_exact(data, tmp_path, agent, seed):
-    whole = small(agent, data, seed=seed).learn(80, CheckpointCallback(7, tmp_path) if seed is None else None)
+def test_resume_is_exact(data, tmp_path, monkeypatch, agent, seed):
+    monkeypatch.setattr(stream, "BLOCK_ROWS", 12 * 64)  # so that it resumes within one block of batches, and enters the next
+    whole = small(agent, data, seed=seed).learn(16, CheckpointCallback(7, tmp_path) if seed is None else None)
     if seed is not None:
         small(agent, data, seed=seed).learn(7).save(tmp_path / "rl_model_7_steps")
     th.manual_seed(123)
     resumed = agent.load(tmp_path / "rl_model_7_steps", Untouchable(), dataset=data)
-    assert_same_state(resumed.learn(73, reset_num_timesteps=False), whole)
+    assert_same_state(resumed.learn(9, reset_num_timesteps=False), whole)
 
 
 def test_the_policy_alone_can_be_saved(data, tmp_path):

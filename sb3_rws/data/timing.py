@@ -44,7 +44,8 @@ def with_clock(dataset: Store) -> Store:
 
 def _steps(dataset: Store) -> tuple[np.ndarray, np.ndarray]:
     """The time of each transition, and the usual one in its episode. They are NaN where no clock tells."""
-    times = dataset.arrays.get(TIME, dataset.arrays.get(TICKS, np.full((len(dataset["observation"]), 1), np.nan)))
+    if (times := dataset.arrays.get(TIME, dataset.arrays.get(TICKS))) is None:
+        return (unknown := np.broadcast_to(np.nan, len(dataset["action"]))), unknown
     steps = np.delete(np.diff(times[:, 0]), np.cumsum(dataset.lengths + 1)[:-1] - 1)
     episodes = np.repeat(np.arange(dataset.n_episodes), dataset.lengths)
     if len(known := np.flatnonzero(steps > 0)) < 3:

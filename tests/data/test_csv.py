@@ -140,6 +140,9 @@ def test_the_fast_parser_reads_what_the_slow_one_does(tmp_path, monkeypatch, con
     text = f"{header}\n" + "".join(rows.replace("run", f"run {copy}") for copy in range(40))
     slow = read(tmp_path, text)
     monkeypatch.setattr(csv_log, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(csv_log, "BYTES_AT_ONCE", 700)
+    assert read(tmp_path, text + "# only the slow one reads a comment\n").fingerprint == slow.fingerprint
+    assert read(tmp_path, text.replace("\n", "\r")).fingerprint == slow.fingerprint
     monkeypatch.setattr(cells.TextTable, "chunks", None)
     assert read(tmp_path, text).fingerprint == slow.fingerprint
 
@@ -147,6 +150,7 @@ def test_the_fast_parser_reads_what_the_slow_one_does(tmp_path, monkeypatch, con
 @pytest.mark.parametrize("large", [200, 10**6])
 def test_a_line_number_is_right_many_blocks_into_a_file(tmp_path, monkeypatch, large):
     monkeypatch.setattr(csv_log, "LARGE_BYTES", large)
+    monkeypatch.setattr(csv_log, "BYTES_AT_ONCE", 300)
     monkeypatch.setattr(cells, "CELLS_AT_ONCE", 100)
     rows = [f"0,{step},{step}.5,1,{'inf' if step == 150 else 0}" for step in range(200)]
     with pytest.raises(DatasetError, match="infinite at line 154"):

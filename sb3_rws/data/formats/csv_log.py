@@ -25,7 +25,7 @@ SEPARATORS = ",;\t| "
 ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 MAX_LINE_LENGTH = 2**22
 #: From this size on, PyArrow parses a file in which every line is a plain row, several times as fast.
-LARGE_BYTES = 2**20
+LARGE_BYTES, BYTES_AT_ONCE = 2**20, 2**24
 
 
 def write(dataset: EpisodeStore, file: IO[bytes], separator: str = ",") -> None:
@@ -56,7 +56,11 @@ def _table_in(text: io.TextIOWrapper, options: ReadOptions) -> Rows:
             if not is_title and (found := header_at(cells, above, options)):
                 source = partial(_rows, text, mark, index + (not found[2]), len(cells))
                 log = TextTable(found[0], found[1], source, "line", options, mark)
-                return log.rows(_parsed_at_once(text.buffer, log, mark) if text.encoding in ("utf_8_sig", "cp1252") else None)
+                is_plain = text.encoding in ("utf_8_sig", "cp1252") and mark != " " and log.sample and not log.widths
+                if is_plain and text.seek(0, io.SEEK_END) >= LARGE_BYTES and find_spec("pyarrow"):
+                    with suppress(_NotPlainError):
+                        return log.rows(_plain_chunks(text.buffer, log, mark))
+                return log.rows()
     as_csv = f". As CSV, it {table.no_header(seen, options)}" if seen and "".join(seen).isprintable() else ""
     raise DatasetError(f"it is in no known format{as_csv}")
 
@@ -91,40 +95,33 @@ def _rows(text: IO[str], separator: str, n_above: int, width: int) -> Iterator[R
         n_read = reader.line_num
 
 
-def _parsed_at_once(file: Any, log: TextTable, separator: str) -> Iterator[table.Chunk] | None:
-    """The values of a large file. None unless every line below the header is a plain row, or blank."""
-    if file.seek(0, 2) < LARGE_BYTES or log.widths or not log.sample or separator == " " or not find_spec("pyarrow"):
-        return None
+class _NotPlainError(Exception):
+    """Some line below the header is neither a plain row nor blank."""
+
+
+def _plain_chunks(file: Any, log: TextTable, separator: str) -> Iterator[table.Chunk]:
+    """Parse a large file block by block, so that its float64 values are never all in memory."""
     import pyarrow as pa
     from pyarrow import compute, csv
 
-    (first_line, first), n_lines = log.sample[0], 0
+    number, first = log.sample[0]
     types = {str(index): pa.bool_() if first[index].lower() in ("true", "false") else pa.float64() for index in log.scalars}
     types |= {str(index): pa.string() for index in log.texts}
+    reading = csv.ReadOptions(column_names=list(map(str, range(len(log.header)))), skip_rows=number - 1, block_size=2**22)
+    parsing = csv.ParseOptions(delimiter=separator, ignore_empty_lines=False)
+    converting = csv.ConvertOptions(column_types=types, include_columns=[*types], null_values=[""], decimal_point=log.decimal)
     file.seek(0)
-    while block := file.read(2**24) + file.readline(MAX_LINE_LENGTH):
-        n_lines += block.count(b"\n") + (not block.endswith(b"\n"))
-    file.seek(0)
-    try:
-        parsed = csv.read_csv(
-            file,
-            csv.ReadOptions(column_names=list(map(str, range(len(log.header)))), skip_rows=first_line - 1, block_size=2**23),
-            csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[""], decimal_point=log.decimal),
-        )
-    except pa.ArrowInvalid:
-        return None
-    has_hashes = any(compute.any(compute.match_substring(parsed[str(index)], "#")).as_py() for index in log.texts)
-    if has_hashes or len(parsed) != n_lines - first_line + 1:  # an error value, or a quote that has swallowed lines
-        return None
-
-    def chunks(batches: list[pa.RecordBatch], number: int) -> Iterator[table.Chunk]:
-        while batches:
-            batch = batches.pop(0)
-            values = {index: batch[str(index)].cast(pa.float64()).to_numpy(False) for index in log.scalars}
-            rows = np.flatnonzero(~np.all([np.isnan(column) for column in values.values()], axis=0))
-            values |= {index: compute.utf8_trim_whitespace(batch[str(index)]).to_numpy(False) for index in log.texts}
-            yield number + rows, values if len(rows) == len(batch) else {index: one[rows] for index, one in values.items()}
-            number += len(batch)
-
-    return chunks(parsed.to_batches(), first_line)
+    while block := file.read(BYTES_AT_ONCE) + file.readline(MAX_LINE_LENGTH):
+        try:
+            parsed = csv.read_csv(pa.BufferReader(block), reading, parsing, converting)
+        except pa.ArrowInvalid:
+            raise _NotPlainError from None
+        has_hashes = any(compute.any(compute.match_substring(parsed[str(index)], "#")).as_py() for index in log.texts)
+        if has_hashes or len(parsed) != block.count(b"\n") + (not block.endswith(b"\n")) - reading.skip_rows:
+            raise _NotPlainError  # an error value, or a quote that has swallowed lines
+        values = {index: parsed[str(index)].cast(pa.float64()).to_numpy() for index in log.scalars}
+        rows = np.flatnonzero(~np.all([np.isnan(column) for column in values.values()], axis=0))
+        values |= {index: compute.utf8_trim_whitespace(parsed[str(index)]).to_numpy() for index in log.texts}
+        if len(rows):
+            yield number + rows, values if len(rows) == len(parsed) else {index: one[rows] for index, one in values.items()}
+        number, reading.skip_rows = number + len(parsed), 0

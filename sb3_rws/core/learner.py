@@ -20,7 +20,7 @@ from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.sampling.data_statistics import DataStatistics
 from sb3_rws.sampling.goals import GoalView
-from sb3_rws.weightings.base import Sizes, Weighting
+from sb3_rws.weightings.base import LOSS_TERMS, Sizes, Weighting
 
 TARGETS = "targets"
 
@@ -239,9 +239,21 @@ class Learner(AgentConfig):
         return smallest(self.logged_q(batch)).detach()
 
     def weighted_mean(self, term: str, batch: Batch, losses: th.Tensor) -> th.Tensor:
-        """The mean of per-transition ``losses``, with the batch's weights if the weighting applies to ``term``."""
+        """
+        Return the mean of ``losses``, with the batch's weights if the weighting applies to ``term``.
+
+        :param losses: With a row for each of n transitions: of shape (n,), (n, k) or (repeats, n, k).
+        """
+        if term not in LOSS_TERMS:
+            raise ValueError(f"A loss's term is one of {LOSS_TERMS}, not {term!r}")
         if batch.weights is not None and self.weighting is not None and term in self.weighting.weighted_losses:
-            losses = batch.weights * losses
+            rows = losses[:, None] if losses.dim() == 1 else losses
+            if rows.shape[-2:-1] != (len(batch),):
+                raise ValueError(
+                    f"The {term} loss has the shape {tuple(losses.shape)}, but weighting it needs a row for each of "
+                    f"{len(batch)} transitions"
+                )
+            losses = batch.weights * rows
         return losses.mean()
 
     def cloning_distance(self, actions: th.Tensor, logged: th.Tensor) -> th.Tensor:

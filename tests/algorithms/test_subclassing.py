@@ -1,0 +1,34 @@
+"""What a subclass declares, and what a caller passes, takes effect or is refused."""
+
+import pytest
+
+from agents import assert_same_state, small
+from sb3_rws import TD3BC_RWS
+
+
+def cloning_with(reduce):
+    class Own(TD3BC_RWS):
+        def actor_loss(self, batch):
+            return reduce(self, batch, (self.actor(batch.inputs) - batch.actions).square().sum(dim=1))
+
+    return Own
+
+
+def test_a_flat_loss_is_weighted_as_a_column_is(data):
+    flat = cloning_with(lambda self, batch, losses: self.weighted_mean("cloning", batch, losses))
+    column = cloning_with(lambda self, batch, losses: self.weighted_mean("cloning", batch, losses[:, None]))
+    assert_same_state(small(flat, data).learn(3), small(column, data).learn(3))
+
+
+@pytest.mark.parametrize(
+    ("reduce", "reason"),
+    [
+        (lambda self, batch, losses: self.weighted_mean("cloning", batch, losses.mean()), r"has the shape \(\)"),
+        (lambda self, batch, losses: self.weighted_mean("cloning", batch, losses[None]), r"has the shape \(1, 64\)"),
+        (lambda self, batch, losses: self.weighted_mean("clone", batch, losses), "not 'clone'"),
+    ],
+    ids=["a mean", "a row", "a misspelt term"],
+)
+def test_a_loss_that_would_lose_its_weights_is_refused(data, reduce, reason):
+    with pytest.raises(ValueError, match=reason):
+        small(cloning_with(reduce), data).learn(1)

@@ -4,7 +4,9 @@ import copy
 import difflib
 import inspect
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, make_dataclass
 from functools import cache
 from numbers import Integral, Real
@@ -81,10 +83,18 @@ Widths = Annotated[
 ]
 
 
+def _annotations_of(kind: type) -> Iterator[tuple[str, Any]]:
+    """Yield a class's own annotations. Under ``from __future__ import annotations`` they are text, which is evaluated."""
+    names = globals() | getattr(sys.modules.get(kind.__module__), "__dict__", {})
+    for name, annotation in inspect.get_annotations(kind).items():
+        with suppress(NameError, AttributeError, TypeError):  # one that only a type checker can resolve is no setting
+            yield name, eval(annotation, names, dict(vars(kind))) if isinstance(annotation, str) else annotation
+
+
 @cache
 def _declarations(kind: type) -> dict[str, Any]:
     """Return the annotation of each setting of a class, inherited ones included."""
-    annotations = [item for base in reversed(kind.__mro__) for item in inspect.get_annotations(base).items()]
+    annotations = [item for base in reversed(kind.__mro__) for item in _annotations_of(base)]
     return {name: one for name, one in annotations if any(isinstance(m, Rule) for m in getattr(one, "__metadata__", ()))}
 
 

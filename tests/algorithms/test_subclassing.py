@@ -4,6 +4,7 @@ import pytest
 
 from agents import assert_same_state, small
 from sb3_rws import TD3BC_RWS
+from sb3_rws.settings import Positive
 
 
 def cloning_with(reduce):
@@ -32,3 +33,13 @@ def test_a_flat_loss_is_weighted_as_a_column_is(data):
 def test_a_loss_that_would_lose_its_weights_is_refused(data, reduce, reason):
     with pytest.raises(ValueError, match=reason):
         small(cloning_with(reduce), data).learn(1)
+
+
+def test_an_annotation_that_is_text_still_makes_a_setting(data):
+    class Own(TD3BC_RWS):
+        temperature: "Positive" = 1.0
+        helper: "OnlyForTypeCheckers"  # noqa: F821
+
+    assert small(Own, data, temperature=0.5).config.temperature == 0.5
+    with pytest.raises(ValueError, match="temperature must be a number above 0"):
+        small(Own, data, temperature=-1)

@@ -5,7 +5,7 @@ import difflib
 import inspect
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field, make_dataclass
 from functools import cache
@@ -16,6 +16,8 @@ Value = TypeVar("Value")
 MAX_COUNT, MAX_REPEATS = 10**12, 1000
 #: Networks compute in float32, which holds no larger number.
 MAX_NUMBER: Any = 3e38
+#: A class from any other module is a user's own.
+LIBRARIES = "sb3_rws.", "stable_baselines3."
 _PARAMETER = re.compile(r"^:param (\w+):.*(?:\n +.*)*", re.MULTILINE)
 
 
@@ -193,6 +195,15 @@ class Configurable:
         for name in set(given) - {*names, *known}:
             hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(str(name), names, n=1))
             raise TypeError(f"{cls.__name__} has no setting '{name}'.{hint} It has: {', '.join(dict.fromkeys(names))}.")
+
+    def _check_nothing_is_hidden(self, names: Set[str]) -> None:
+        """Raise if a user's subclass declares one of ``names``, which the constructor has just set, and it is no setting."""
+        for kind in [kind for kind in type(self).__mro__ if not kind.__module__.startswith(LIBRARIES)]:
+            for name in sorted(names & vars(kind).keys() - self.setting_rules().keys()):
+                raise TypeError(
+                    f"{kind.__name__}.{name} would have no effect, since the constructor sets it. "
+                    "Pass it as a keyword if it is one, or else give it another name."
+                )
 
     def _configure(self, given: Mapping[str, Any]) -> None:
         self.check_names(given)

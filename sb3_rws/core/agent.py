@@ -49,7 +49,7 @@ from sb3_rws.envs.spaces import check_dataset, check_spaces
 from sb3_rws.networks.actors import Actor
 from sb3_rws.networks.products import has_bfloat16
 from sb3_rws.planning.planner import Planner
-from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL, RWSReplayBuffer
+from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL
 from sb3_rws.sampling.data_statistics import DataStatistics, statistics_of
 from sb3_rws.sampling.goal_mask import mask_for
 from sb3_rws.sampling.relative_actions import measure_targets
@@ -68,8 +68,6 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
 
     :param policy: ``"MultiInputPolicy"``.
     :param env: A goal env. It gives the spaces and ``compute_reward``, and ``learn`` never steps it.
-    :param learning_rate: A number, or a function of the remaining progress (from 1 to 0). Without ``adapt``, the
-        default is 0.001.
     :param dataset: A :class:`GoalDataset`, or whatever :func:`load_dataset` takes. A built-in task has a default.
     :param dataset_kwargs: Options for :func:`load_dataset`.
     :param compute_reward: A sparse function of ``(achieved_goal, desired_goal[, info])``, in place of the env's.
@@ -77,7 +75,6 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         not given as a keyword, so none of them is chosen from the data.
     :param stats_window_size: How many of the latest losses the log averages.
     :param tensorboard_log: The folder for TensorBoard logs.
-    :param policy_kwargs: For :class:`GoalPolicy`.
     :param verbose: 0 is silent, 1 prints the log.
     :param seed: The same seed gives the same weights on the same CPU.
     :param device: Where the networks run.
@@ -125,13 +122,14 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         config: Any = None,
         stats_window_size: int = 100,
         tensorboard_log: str | None = None,
-        policy_kwargs: dict[str, Any] | None = None,
         verbose: int = 0,
         seed: int | None = None,
         device: th.device | str = "auto",
         _init_setup_model: bool = True,
         **settings: Any,
     ) -> None:
+        set_by_subclass = set(vars(self))
+        settings |= {} if learning_rate is None else {"learning_rate": learning_rate}
         for name, value in vars(config).items() if config is not None else ():
             setattr(self, name, value)
         self._configure(settings)
@@ -144,14 +142,14 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             self,
             policy,
             env,
-            DEFAULT_RATE if learning_rate is None else learning_rate,
+            DEFAULT_RATE if self.learning_rate is None else self.learning_rate,
             learning_starts=0,
             batch_size=self.batch_size,
             tau=self.tau,
             gamma=self.gamma,
             n_steps=self.n_steps,
-            replay_buffer_class=RWSReplayBuffer,
-            policy_kwargs=policy_kwargs,
+            replay_buffer_class=self.replay_buffer_class,
+            policy_kwargs=self.policy_kwargs,
             stats_window_size=stats_window_size,
             tensorboard_log=tensorboard_log,
             verbose=verbose,
@@ -172,14 +170,14 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         self._weighting_settings: dict[str, Any] = {}
         self._stream_seed: int | None = None
         self.derived = Derived(self)
+        self._check_nothing_is_hidden(vars(self).keys() - set_by_subclass)
         if _init_setup_model:
             self._auto_dtype = "bfloat16" if has_bfloat16(self.device) else "float32"
             self._check_setup()
             statistics = self.measure_data() if self.adapt else None
             objects = self._find_objects(statistics) if self.planning == "objects" else None
             if statistics is not None:
-                given = [*settings, *self.policy_kwargs, *getattr(config, "__dict__", ())]
-                self._adapt(statistics, objects, [*given, *["learning_rate"] * (learning_rate is not None)])
+                self._adapt(statistics, objects, [*settings, *self.policy_kwargs, *getattr(config, "__dict__", ())])
             self._measure_for_acting()
             self._setup_model()
             self._fit_inputs()
@@ -312,10 +310,6 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         return {"rate_half_life": None} if name == "learning_rate" and "rate_half_life" in (adapted or ()) else {}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if self._is_built and name == "policy_kwargs" and value != self.policy_kwargs:
-            raise ValueError(
-                f"policy_kwargs cannot change now, since it shapes the networks. Make a new {type(self).__name__}."
-            )
         if self._is_built and name in ACTING_SETTINGS and self.setting_rules()[name].accepts(value):
             self.policy.configure_acting(**{name: value})
         super().__setattr__(name, value)

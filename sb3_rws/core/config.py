@@ -5,6 +5,7 @@ from numbers import Integral, Real
 from typing import Annotated, Any
 
 from sb3_rws.acting.guards import RESPONSES
+from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.settings import (
     MAX_REPEATS,
     SHAPES_NETWORKS,
@@ -47,6 +48,13 @@ _LIMITS = Rule(
     lambda value: value is None or all(map(_is_positive, value if isinstance(value, list | tuple) else [value])),
     "a number above 0, a list of such, or None",
 )
+_RATE = Rule(
+    lambda value: value is None or callable(value) or or_none(NonNegative).accepts(value), "a number of at least 0, or a schedule"
+)
+_BUFFER_CLASS = Rule(
+    lambda value: value is None or (isinstance(value, type) and issubclass(value, RWSReplayBuffer)),
+    "a subclass of RWSReplayBuffer, or None",
+)
 _WEIGHTING_CLASS = Rule(
     lambda value: value is None or (isinstance(value, type) and issubclass(value, Weighting)),
     "a subclass of Weighting, or None",
@@ -62,6 +70,10 @@ class AgentConfig(Configurable):
     The settings that every agent has. An algorithm adds its own, and changes defaults, in the same way.
 
     :param adapt: Choose the settings that are not given from the data. ``model.adapted`` has the choice.
+    :param learning_rate: A number, or a function of the remaining progress (from 1 to 0). Without ``adapt``, the
+        default is 0.001.
+    :param policy_kwargs: For :class:`GoalPolicy`.
+    :param replay_buffer_class: A subclass of :class:`RWSReplayBuffer` to draw the batches from.
     :param batch_size: Transitions per gradient step.
     :param rate_half_life: The learning rate halves in so many updates, down to a twentieth.
     :param tau: The rate at which target networks follow.
@@ -108,6 +120,10 @@ class AgentConfig(Configurable):
     """
 
     adapt: Annotated[Flag, _AT_THE_START] = True
+
+    learning_rate: Annotated[Any, _RATE] = None
+    policy_kwargs: Annotated[Any, _OPTIONAL_DICT, SHAPES_NETWORKS] = None
+    replay_buffer_class: Annotated[Any, _BUFFER_CLASS] = None
 
     batch_size: Annotated[int, up_to(MAX_BATCH_SIZE)] = 256
     rate_half_life: Annotated[int | None, or_none(Count)] = None

@@ -33,15 +33,7 @@ def test_every_setting_is_in_the_signature_the_help_and_the_config(agent):
 
 def test_a_config_makes_the_same_agent_again(data):
     model = small(TD3BC_RWS, data, tau=0.1)
-    again = TD3BC_RWS(
-        "MultiInputPolicy",
-        Untouchable(),
-        2e-3,
-        dataset=data,
-        seed=0,
-        policy_kwargs=model.policy_kwargs,
-        config=pickle.loads(pickle.dumps(model.config)),
-    )
+    again = TD3BC_RWS("MultiInputPolicy", Untouchable(), dataset=data, seed=0, config=pickle.loads(pickle.dumps(model.config)))
     assert (again.config, again.adapted) == (model.config, {})
     assert_same_state(again.learn(3), model.learn(3))
 

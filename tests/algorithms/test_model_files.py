@@ -8,6 +8,7 @@ import pickle
 import shutil
 import sys
 import zipfile
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -76,7 +77,8 @@ def test_a_file_holds_the_schema_and_nothing_else(data):
     assert (":serialized:" in text, "hunter2" in text, list(stored["extras"])) == (False, False, ["note"])
     assert load_from_zip_file("model.zip")[0] == stored  # SB3's own reader takes it
     loaded = load_agent("model.zip")
-    assert (loaded.config, loaded.lr_schedule(0.5), loaded.note["runs"].tolist()) == (model.config, 5e-4, [0, 1, 2])
+    assert replace(loaded.config, learning_rate=model.learning_rate) == model.config
+    assert (loaded.lr_schedule(0.5), loaded.note["runs"].tolist()) == (5e-4, [0, 1, 2])
 
 
 def test_the_manual_names_every_key():

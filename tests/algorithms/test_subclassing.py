@@ -1,10 +1,13 @@
 """What a subclass declares, and what a caller passes, takes effect or is refused."""
 
+from typing import ClassVar
+
 import pytest
 
 from agents import assert_same_state, small
-from sb3_rws import TD3BC_RWS
+from sb3_rws import TD3BC_RWS, RWSReplayBuffer
 from sb3_rws.settings import Positive
+from toys import Untouchable
 
 
 def cloning_with(reduce):
@@ -43,3 +46,25 @@ def test_an_annotation_that_is_text_still_makes_a_setting(data):
     assert small(Own, data, temperature=0.5).config.temperature == 0.5
     with pytest.raises(ValueError, match="temperature must be a number above 0"):
         small(Own, data, temperature=-1)
+
+
+class Counting(RWSReplayBuffer):
+    pass
+
+
+def test_a_subclass_declares_its_rate_its_networks_and_its_buffer(data, tmp_path):
+    class Own(TD3BC_RWS):
+        learning_rate, replay_buffer_class = 3e-4, Counting
+        policy_kwargs: ClassVar = {"net_arch": [5]}
+
+    Own("MultiInputPolicy", Untouchable(), dataset=data).save(tmp_path / "model")
+    model = TD3BC_RWS.load(tmp_path / "model", Untouchable(), dataset=data).learn(2)
+    assert (model.actor.optimizer.param_groups[0]["lr"], model.actor.body[0].out_features) == (3e-4, 5)
+    assert type(model.replay_buffer) is Counting
+    assert model.replay_buffer.sample(64).weights.std() > 0
+
+
+@pytest.mark.parametrize("name", ["seed", "dataset", "compute_reward", "verbose"])
+def test_an_attribute_that_the_constructor_would_hide_is_refused(data, name):
+    with pytest.raises(TypeError, match=f"Own.{name} would have no effect"):
+        small(type("Own", (TD3BC_RWS,), {name: 1}), data)

@@ -20,10 +20,10 @@ from sb3_rws.core.model_files.schema import FIELDS, Saved, from_data, to_data, v
 from sb3_rws.core.model_files.values import decoded, encoded, not_saved_in
 from sb3_rws.core.policy import GoalPolicy
 from sb3_rws.envs.access import with_spaces
+from sb3_rws.settings import LIBRARIES
 from sb3_rws.weightings.absent import AbsentWeighting
 from sb3_rws.weightings.base import Weighting
 
-LIBRARIES = "sb3_rws.", "stable_baselines3."
 REQUIRED = "algorithm_name", "policy_class", "observation_space", "action_space"
 
 

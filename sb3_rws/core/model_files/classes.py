@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import torch as th
+from stable_baselines3.common.buffers import BaseBuffer
 
 from sb3_rws.migrations import MOVED_MODULES
 
 #: Policies, weightings and activations are modules.
-BASES = th.nn.Module, th.optim.Optimizer
+BASES = th.nn.Module, th.optim.Optimizer, BaseBuffer
 
 
 @dataclass(frozen=True)

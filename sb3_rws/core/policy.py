@@ -1,6 +1,8 @@
 """The networks of an agent as an SB3 policy, which hands them to the stages of acting."""
 
 import copy
+import difflib
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -38,6 +40,10 @@ from sb3_rws.sampling.relative_actions import targets_from
 from sb3_rws.sampling.skills import SkillEncoder, SkillInputs
 
 CODE_SIZE = 10
+NO_EXTRACTOR = (
+    " These policies use no features extractor. For pictures, choose a picture_encoder. For vectors, set net_arch and"
+    " goal_input, or subclass GoalPolicy."
+)
 #: The default of ``predict``'s state. It tells a caller who passes none from one who passes None at an episode's start.
 NO_STATE: State = ()
 TorchNetwork = Callable[[TensorDict], Sequence[th.Tensor]]
@@ -100,7 +106,12 @@ class GoalPolicy(BasePolicy):
         acting: Mapping[str, Any] | None = None,
         objects: dict[str, Any] | None = None,
         picture_size: int = MAX_SIDE,
+        **unknown: Any,
     ) -> None:
+        for name in unknown:
+            known = list(inspect.signature(GoalPolicy).parameters)[3:-1]
+            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(name, known, n=1))
+            raise TypeError(f"policy_kwargs has no option '{name}'.{NO_EXTRACTOR if 'extractor' in name else hint}")
         super().__init__(
             observation_space,
             action_space,

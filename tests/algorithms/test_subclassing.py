@@ -68,3 +68,9 @@ def test_a_subclass_declares_its_rate_its_networks_and_its_buffer(data, tmp_path
 def test_an_attribute_that_the_constructor_would_hide_is_refused(data, name):
     with pytest.raises(TypeError, match=f"Own.{name} would have no effect"):
         small(type("Own", (TD3BC_RWS,), {name: 1}), data)
+
+
+@pytest.mark.parametrize(("name", "hint"), [("features_extractor_class", "picture_encoder"), ("netarch", "mean 'net_arch'")])
+def test_an_unknown_option_of_the_policy_is_refused_with_what_to_use(data, name, hint):
+    with pytest.raises(TypeError, match=f"no option '{name}'.*{hint}"):
+        small(TD3BC_RWS, data, policy_kwargs={name: None})

@@ -13,8 +13,10 @@ ONEDNN_MIN_WORK = 2**21
 
 
 def has_bfloat16(device: th.device | str = "cpu") -> bool:
-    """Whether the device is a CPU that multiplies in bfloat16 by itself."""
-    return th.device(device).type == "cpu" and any(_CPU.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
+    """Whether the device is a CPU that multiplies in bfloat16 by itself. Torch needs oneDNN to make use of that."""
+    has_instructions = any(_CPU.get(feature) for feature in ("avx512_bf16", "amx_bf16", "bf16"))
+    has_onednn = th.backends.mkldnn.is_available() and bool(th.backends.mkldnn.enabled)
+    return th.device(device).type == "cpu" and has_instructions and has_onednn
 
 
 def suits_onednn(inputs: th.Tensor, weight: th.Tensor) -> bool:

@@ -102,6 +102,13 @@ def test_a_new_model_multiplies_in_bfloat16_where_the_cpu_has_it(data, graphs, m
     assert ["bfloat16" in graph.code for graph in graphs] == [has_it, has_it]
 
 
+@pytest.mark.parametrize("has_onednn", [True, False])
+def test_bfloat16_needs_onednn_as_well_as_the_instructions(monkeypatch, has_onednn):
+    monkeypatch.setattr(products, "_CPU", {"bf16": True})
+    monkeypatch.setattr(th.backends.mkldnn, "is_available", lambda: has_onednn)
+    assert products.has_bfloat16() == has_onednn
+
+
 def scaled_by(factor):
     class Own(TD3BC):
         calls = 0

@@ -148,6 +148,17 @@ def test_the_fast_parser_reads_what_the_slow_one_does(tmp_path, monkeypatch, con
 
 
 @pytest.mark.parametrize("large", [200, 10**6])
+def test_blank_lines_are_limited_but_may_part_all_rows(tmp_path, monkeypatch, large):
+    monkeypatch.setattr(csv_log, "LARGE_BYTES", large)
+    monkeypatch.setattr(csv_log, "BYTES_AT_ONCE", 300)
+    monkeypatch.setattr(cells, "MAX_BLANK_ROWS", 100)
+    text = "\n\n".join(["episode,obs,ag,action", *(f"0,{step}.5,1,0" for step in range(300))])
+    assert read(tmp_path, text + "\n" * 90).n_transitions == 299
+    with pytest.raises(DatasetError, match="more rows without data than the limit of 100"):
+        read(tmp_path, text + "\n" * 2000)
+
+
+@pytest.mark.parametrize("large", [200, 10**6])
 def test_a_line_number_is_right_many_blocks_into_a_file(tmp_path, monkeypatch, large):
     monkeypatch.setattr(csv_log, "LARGE_BYTES", large)
     monkeypatch.setattr(csv_log, "BYTES_AT_ONCE", 300)

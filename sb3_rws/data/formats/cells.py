@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError, listed, warn
+from sb3_rws.data.errors import DatasetError, check_limit, listed, warn
 from sb3_rws.data.formats import csv_numbers, table
 from sb3_rws.data.formats.csv_columns import Columns, find_columns, label_of
 from sb3_rws.data.formats.csv_numbers import SPACED_THOUSANDS, holds_numbers, parse_number, parse_plain, parse_vector
@@ -18,6 +18,8 @@ Row = tuple[int, list[str]]
 Source = Callable[[], Iterator[Row]]
 
 MAX_TITLE_ROWS = 100
+#: Beyond two for each row of data. A sheet may be saved with a million empty rows.
+MAX_BLANK_ROWS = 2**20
 CELLS_AT_ONCE = 2**16
 ERROR_VALUE = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)|Err:\d+")
 _VECTOR = re.compile(r"[\[{]|\(.*[,\s]|\d\.?[\s;]+[-+.\d]|,\s|\..*,.*\.|,[-+]")
@@ -84,7 +86,7 @@ class TextTable:
 
     def _data(self) -> Iterator[Row]:
         """The rows but for blank ones, comments and repeats of the header."""
-        width, has_hash = len(self.header), set()
+        width, has_hash, n_blank = len(self.header), set(), 0
         for number, cells in self.source():
             first = cells[0].strip(" \ufeff\x1a") if cells else ""
             if len(cells) != width or first[:1] in ("", "#") or first == self.header[0]:
@@ -92,6 +94,7 @@ class TextTable:
                 is_comment = first.startswith(("#", "```")) and 2 * sum(map(holds_numbers, cells)) < max(width / 2, 2)
                 is_error = ERROR_VALUE.fullmatch(first) and len(cells) > 1
                 if not any(cells) or cells[:width] == self.header or (is_comment and not is_error):
+                    check_limit(n_blank := n_blank + 1, MAX_BLANK_ROWS, "rows without data")
                     continue
                 self.is_ragged |= len(cells) < width
                 if (len(cells) < self.n_needed or any(cells[width:])) and number >= self.first_number:
@@ -102,6 +105,7 @@ class TextTable:
                 has_hash.add(first[:1] == "#" and not ERROR_VALUE.fullmatch(first))  # '#3' may be an episode's label
                 if len(has_hash) > 1:
                     raise DatasetError(f"{self.unit} {number}: only some rows start with '#'. Delete those commented out")
+                n_blank -= 2
                 yield number, cells
 
     def _starts_with_numbers(self, index: int) -> bool:

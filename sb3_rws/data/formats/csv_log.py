@@ -112,12 +112,15 @@ def _plain_chunks(file: Any, log: TextTable, separator: str) -> Iterator[table.C
     converting = csv.ConvertOptions(column_types=types, include_columns=[*types], null_values=[""], decimal_point=log.decimal)
     file.seek(0)
     while block := file.read(BYTES_AT_ONCE) + file.readline(MAX_LINE_LENGTH):
+        n_lines = block.count(b"\n") + (not block.endswith(b"\n")) - reading.skip_rows
+        if n_lines * len(log.header) > 2 * BYTES_AT_ONCE:  # blank lines, each of which would take a whole row's memory
+            raise _NotPlainError
         try:
             parsed = csv.read_csv(pa.BufferReader(block), reading, parsing, converting)
         except pa.ArrowInvalid:
             raise _NotPlainError from None
         has_hashes = any(compute.any(compute.match_substring(parsed[str(index)], "#")).as_py() for index in log.texts)
-        if has_hashes or len(parsed) != block.count(b"\n") + (not block.endswith(b"\n")) - reading.skip_rows:
+        if has_hashes or len(parsed) != n_lines:
             raise _NotPlainError  # an error value, or a quote that has swallowed lines
         values = {index: parsed[str(index)].cast(pa.float64()).to_numpy() for index in log.scalars}
         rows = np.flatnonzero(~np.all([np.isnan(column) for column in values.values()], axis=0))

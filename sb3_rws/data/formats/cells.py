@@ -100,7 +100,7 @@ class TextTable:
                 if (len(cells) < self.n_needed or any(cells[width:])) and number >= self.first_number:
                     cause = "is it truncated" if len(cells) < width else "does a cell hold the separator"
                     raise DatasetError(f"{self.unit} {number} has {len(cells)} cells, but the header has {width}; {cause}?")
-                cells = (cells + [""] * width)[:width]
+                cells = (cells + [""] * (self.n_needed or width))[: self.n_needed or width]
             if number >= self.first_number:
                 has_hash.add(first[:1] == "#" and not ERROR_VALUE.fullmatch(first))  # '#3' may be an episode's label
                 if len(has_hash) > 1:

@@ -49,7 +49,8 @@ _LIMITS = Rule(
     "a number above 0, a list of such, or None",
 )
 _RATE = Rule(
-    lambda value: value is None or callable(value) or or_none(NonNegative).accepts(value), "a number of at least 0, or a schedule"
+    lambda value: value is None or callable(value) or or_none(NonNegative).accepts(value),
+    "a number of at least 0, or a schedule",
 )
 _BUFFER_CLASS = Rule(
     lambda value: value is None or (isinstance(value, type) and issubclass(value, RWSReplayBuffer)),

@@ -146,7 +146,12 @@ class Derived:
     def _buffer_settings(self) -> tuple[Any, ...]:
         agent, names = self.agent, BUFFER_SETTINGS
         views = {"view": agent.main_view(), "other_views": agent.goal_views(), "seed": agent._stream_seed}
-        return {name: getattr(agent, name) for name in names} | views, agent.held_out_share, agent.env, agent.replay_buffer_class
+        return (
+            {name: getattr(agent, name) for name in names} | views,
+            agent.held_out_share,
+            agent.env,
+            agent.replay_buffer_class,
+        )
 
     def step(self) -> Callable[[Batch, frozenset[str]], dict[str, th.Tensor]]:
         """Return the gradient step. A compiled one watches the settings and tensors that it reads."""

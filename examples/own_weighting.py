@@ -5,9 +5,7 @@ import argparse
 import gymnasium as gym
 import torch as th
 
-from sb3_rws import IQL, Weighting, evaluate
-from sb3_rws.sampling.batch import Batch
-from sb3_rws.settings import Positive
+from sb3_rws import IQL, Batch, Positive, Weighting, evaluate
 from sb3_rws.tasks.maze import maze_dataset
 from sb3_rws.weightings.base import QFunction
 

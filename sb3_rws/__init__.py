@@ -41,13 +41,24 @@ if TYPE_CHECKING:
         TD3BC_GoFAR,
         load_agent,
     )
+    from sb3_rws.core.adapting import because
+    from sb3_rws.core.learner import Update
+    from sb3_rws.core.policy import GoalPolicy
+    from sb3_rws.core.registry import register_agent
+    from sb3_rws.core.rws import WithRWS
     from sb3_rws.experiments.callbacks import ScoreCallback
     from sb3_rws.experiments.evaluation import evaluate
     from sb3_rws.fitting.estimate_callback import EstimateCallback
     from sb3_rws.fitting.estimates import estimate_score
     from sb3_rws.fitting.export import export
+    from sb3_rws.sampling.batch import Batch
     from sb3_rws.sampling.buffer import RWSReplayBuffer
+    from sb3_rws.sampling.goals import GoalView
+    from sb3_rws.settings import Count, Flag, NonNegative, Positive, Probability
+    from sb3_rws.weightings.advantage import AdvantageWeighting
     from sb3_rws.weightings.base import Weighting
+    from sb3_rws.weightings.density import DensityWeighting
+    from sb3_rws.weightings.gofar import GoFARWeighting
     from sb3_rws.weightings.learned import LearnedReachability
     from sb3_rws.weightings.plug_in import plug_in
     from sb3_rws.weightings.reachability import ReachabilityWeighting
@@ -77,21 +88,35 @@ __all__ = [
     "TD3BC_DW",
     "TD3BC_RWS",
     "WGCSL",
+    "AdvantageWeighting",
+    "Batch",
+    "Count",
     "DatasetError",
+    "DensityWeighting",
     "EstimateCallback",
+    "Flag",
     "GoFAR",
+    "GoFARWeighting",
     "GoalDataset",
+    "GoalPolicy",
+    "GoalView",
     "LearnedReachability",
+    "NonNegative",
     "ObservationError",
     "OfflineAlgorithm",
     "OfflineEnv",
+    "Positive",
+    "Probability",
     "RWSReplayBuffer",
     "ReBRAC",
     "ReBRAC_RWS",
     "ReachabilityWeighting",
     "ScoreCallback",
     "TD3BC_GoFAR",
+    "Update",
     "Weighting",
+    "WithRWS",
+    "because",
     "concatenate",
     "estimate_score",
     "evaluate",
@@ -100,10 +125,21 @@ __all__ = [
     "load_dataset",
     "mix",
     "plug_in",
+    "register_agent",
 ]
 
 # What needs torch is imported on first use, so that the data tools and the collection workers start quickly.
 _MODULE_OF = {
+    "WithRWS": "core.rws",
+    "Update": "core.learner",
+    "Batch": "sampling.batch",
+    "GoalView": "sampling.goals",
+    "GoalPolicy": "core.policy",
+    "because": "core.adapting",
+    "AdvantageWeighting": "weightings.advantage",
+    "DensityWeighting": "weightings.density",
+    "GoFARWeighting": "weightings.gofar",
+    **dict.fromkeys(("Count", "Flag", "NonNegative", "Positive", "Probability"), "settings"),
     "EstimateCallback": "fitting.estimate_callback",
     "LearnedReachability": "weightings.learned",
     "estimate_score": "fitting.estimates",

@@ -14,6 +14,11 @@ HYPERPARAMS = _PACKAGE / "hyperparams" if (_PACKAGE / "hyperparams").is_dir() el
 _SHARES = "logged_share", "current_share", "hindsight_share"
 
 
+def config_of(algo: str) -> Path:
+    """Return the file with an agent's default settings."""
+    return HYPERPARAMS / f"{algo if algo in {path.stem for path in HYPERPARAMS.iterdir()} else 'own_agent'}.yml"
+
+
 def merged(*layers: dict[str, Any]) -> dict[str, Any]:
     """Later layers win, and nested dicts such as ``policy_kwargs`` are merged too."""
     whole: dict[str, Any] = {}

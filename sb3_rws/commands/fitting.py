@@ -127,7 +127,7 @@ def _check_numbers(arguments: argparse.Namespace) -> None:
 
 def fit(arguments: argparse.Namespace) -> None:
     """Learn a policy from logs, with no simulator and no settings, and write a page about it. A killed run resumes."""
-    from sb3_rws.algorithms import ALGORITHMS, load_agent
+    from sb3_rws.algorithms import agent_class, load_agent
     from sb3_rws.core.devices import check_device
     from sb3_rws.core.new_data import check_new_data
     from sb3_rws.envs.plausibility import check_goal_test, check_ranges, check_units
@@ -142,11 +142,10 @@ def fit(arguments: argparse.Namespace) -> None:
     check_device(arguments.device)
     start = arguments.start and (arguments.start if arguments.start.is_file() else Path(f"{arguments.start}.zip"))
     earlier: Any = start and load_agent(start, device="cpu", allow_pickle=arguments.allow_pickle)
-    algo = type(earlier).__name__.lower() if earlier else arguments.algo or ("iql_rws" if arguments.discrete else "td3bc_rws")
-    if arguments.algo not in (None, algo):
-        raise ValueError(f"--from goes on with the model's own algorithm, {algo}, so leave out --algo")
-    if algo not in ALGORITHMS:
-        raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
+    agent = agent_class(arguments.algo or ("iql_rws" if arguments.discrete else "td3bc_rws"))
+    if earlier and arguments.algo and agent is not type(earlier):
+        raise ValueError(f"--from goes on with the model's own algorithm, {type(earlier).__name__}, so leave out --algo")
+    agent = type(earlier) if earlier else agent
     _check_numbers(arguments)
     settings = _settings(earlier, arguments)
     name = str(arguments.output / "model" if not arguments.output.name else arguments.output).removesuffix(".zip")
@@ -177,7 +176,7 @@ def fit(arguments: argparse.Namespace) -> None:
                 warnings.filterwarnings("ignore", re.escape(str(warning.message)))
             sources = arguments.source
             result = fitting.fit(
-                env, algo, arguments.steps, model_path, options, sources=sources, start=start, goals=goals, **settings
+                env, agent, arguments.steps, model_path, options, sources=sources, start=start, goals=goals, **settings
             )
         with atomic_write(page_path) as file:
             file.write(page(result, dataset, model_path, facts, cautions).encode(errors="replace"))

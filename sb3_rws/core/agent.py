@@ -22,6 +22,7 @@ from sb3_rws.acting.object_planner import ObjectPlanner
 from sb3_rws.acting.planner import Plan
 from sb3_rws.core import loop
 from sb3_rws.core.adapting import POLICY_SETTINGS, adapt
+from sb3_rws.core.config import with_weighting_class
 from sb3_rws.core.data_places import Record
 from sb3_rws.core.data_source import dataset_in, is_another_than
 from sb3_rws.core.derived import Derived
@@ -132,7 +133,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         settings |= {} if learning_rate is None else {"learning_rate": learning_rate}
         for name, value in vars(config).items() if config is not None else ():
             setattr(self, name, value)
-        self._configure(settings)
+        self._configure(with_weighting_class(settings))
         if env is None and _init_setup_model:
             raise ValueError("An env is needed for its spaces. With no simulator, pass sb3_rws.OfflineEnv(dataset, ...).")
         if hasattr(env, "action_space"):
@@ -159,7 +160,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
             sde_support=False,
         )
         self.dataset, self.dataset_kwargs, self.compute_reward = dataset, dataset_kwargs, compute_reward
-        self.algorithm_name = type(self).__name__
+        self.algorithm_name, self._agent_module = type(self).__name__, type(self).__module__
         self.env_id = None if self.env is None else id_of(self.env)
         if self.env is not None:
             self.time_limit, self.goal_radius = time_limit_of(self.env), goal_radius_of(self.env)
@@ -582,6 +583,7 @@ class OfflineAlgorithm(Learner, OffPolicyAlgorithm):
         :param allow_pickle: Let the file run code: unpickle what an earlier release stored of a function or a script's
             class, import the modules that it names, and read its dataset with ``allow_pickle`` if it was read so.
         """
+        kwargs = with_weighting_class(kwargs)
         model = model_files.load_into(cls, path, env, device, custom_objects or {}, print_system_info, allow_pickle, kwargs)
         model.derived.accept_graph()
         if model.plans_on_graph and model.planner_graph is not None:

@@ -1,10 +1,12 @@
 """The settings that every agent has."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Annotated, Any
 
 from sb3_rws.acting.guards import RESPONSES
+from sb3_rws.core.model_files.classes import imported
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.settings import (
     MAX_REPEATS,
@@ -66,6 +68,13 @@ def _is_positive(value: Any) -> bool:
     return isinstance(value, Real) and float(value) > 0
 
 
+def with_weighting_class(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return ``settings`` with the class for a ``weighting_class`` that is a name, as a YAML file has to give it."""
+    if not isinstance(name := settings.get("weighting_class"), str):
+        return settings
+    return settings | {"weighting_class": imported(name if re.search("[.:]", name) else f"sb3_rws:{name}", Weighting)}
+
+
 class AgentConfig(Configurable):
     """
     The settings that every agent has. An algorithm adds its own, and changes defaults, in the same way.
@@ -89,7 +98,7 @@ class AgentConfig(Configurable):
     :param terminate_at_goal: Treat reaching the goal as the end of the episode.
     :param goal_mask: Aim only at the columns of a goal that stay put in the data, such as an object's position.
         With ``"auto"``, it does where there is no goal test; with ``adapt``, it also leaves out what a goal test ignores.
-    :param weighting_class: A :class:`Weighting`, or None for uniform sampling.
+    :param weighting_class: A :class:`Weighting`, its name as ``module:Class``, or None for uniform sampling.
     :param weighting_kwargs: Its settings.
     :param held_out_share: The share of episodes that are not trained on. The log then has the cloning error on them.
     :param clip_actions: Clip logged actions to the env's bounds, where otherwise they are an error.

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from sb3_rws import migrations
-from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.algorithms import agent_class
 from sb3_rws.data import DatasetError
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.evaluation import MAX_EPISODES, TEST_SEED, usual_episodes
@@ -23,7 +23,7 @@ from sb3_rws.tasks.experts import BuiltInExpert
 from sb3_rws.tasks.ogbench.catalog import BENCHMARKS
 from sb3_rws.tasks.registration import MAX_SEED, check_env_id
 from sb3_rws.yaml_files import WrittenFloat, read_mapping
-from sb3_rws.zoo_configs import HYPERPARAMS, drop_displaced, entry_for, merged, shares_beside
+from sb3_rws.zoo_configs import config_of, drop_displaced, entry_for, merged, shares_beside
 
 DEFAULTS: dict[str, Any] = {
     "algos": None,
@@ -89,7 +89,7 @@ class Run:
 
     def _key_of(self, hyperparams: dict[str, Any]) -> str:
         settings = migrations.settings_in_run_key(merged(_class_defaults(self.algo), hyperparams))
-        settings |= {"adapt": ALGORITHMS[self.algo].rules_version} if settings.get("adapt") else {}
+        settings |= {"adapt": agent_class(self.algo).rules_version} if settings.get("adapt") else {}
         settings.pop("compile")  # it changes no more than the rounding, and so does a type left to the CPU
         if settings.get("product_dtype") == "auto":
             del settings["product_dtype"]
@@ -120,7 +120,7 @@ def _class_defaults(algo: str) -> dict[str, Any]:
     def of(kind: Any) -> dict[str, Any]:
         return {name: getattr(kind, name) for name in kind.setting_rules()} if kind else {}
 
-    agent = ALGORITHMS[algo]
+    agent = agent_class(algo)
     weighting = of(agent.weighting_class) | agent.weighting_defaults
     return of(agent) | {"policy_kwargs": agent.policy_defaults, "weighting_kwargs": weighting}
 
@@ -133,9 +133,9 @@ def _expert_of(dataset: str) -> str | None:
 
 def zoo_hyperparams(algo: str, task: str, config: Path | None = None) -> dict[str, Any]:
     """What ``rl_zoo3.train --algo <algo> --env <task>`` would use."""
-    if algo not in ALGORITHMS:
-        raise ValueError(f"Unknown algorithm '{algo}'. There are: {', '.join(ALGORITHMS)}")
-    if (entry := entry_for(config or HYPERPARAMS / f"{algo}.yml", task)) is None:
+    if agent_class(algo).__module__ == "__main__":
+        raise ValueError(f"Each run has a process of its own, so the agent '{algo}' must be in a module that it can import")
+    if (entry := entry_for(config or config_of(algo), task)) is None:
         raise ValueError(f"{config} has neither an entry for {task} nor a default")
     return entry
 
@@ -217,6 +217,6 @@ def _block_runs(path: Path, block: dict[str, Any]) -> Iterator[Run]:
         own = block["params"], block["variants"][variant] or {}
         configured, given = defaults[algo, task], merged(*own)
         hyperparams = merged(configured, *own) | shares_beside(given, configured)
-        drop_displaced(hyperparams, given, ALGORITHMS[algo])
+        drop_displaced(hyperparams, given, agent_class(algo))
         tests = block["test_episodes"] or usual_episodes(task), block["test_seed"], block["curve_points"]
         yield Run(algo, task, dataset, str(variant), seed, hyperparams, *tests)

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import torch as th
 
-from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.algorithms import ALGORITHMS, agent_class
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.core.devices import check_device
 from sb3_rws.core.model_files.archive import saved_attributes
+from sb3_rws.core.model_files.classes import name_of
 from sb3_rws.data.loading import load_dataset, local_paths
 from sb3_rws.experiments.callbacks import ScoreCallback
 from sb3_rws.experiments.evaluation import evaluate
@@ -35,7 +36,7 @@ def train_and_score(run: Run, key: str | None = None, device: str = "auto") -> R
         arguments["learning_rate"] = learning_rate_of(arguments["learning_rate"])
     dataset = load_dataset(run.dataset, **arguments.pop("dataset_kwargs", None) or {})
     curve = ScoreCallback(run.task, every=max(steps // run.curve_points, 1) if run.curve_points else steps + 1)
-    saver, agent = RunCheckpoints(checkpoint_of(key or run.key), curve), ALGORITHMS[run.algo]
+    saver, agent = RunCheckpoints(checkpoint_of(key or run.key), curve), agent_class(run.algo)
     if steps_in(saver.path) and saved_attributes(saver.path)["dataset_record"]["fingerprint"] == dataset.fingerprint:
         model = agent.load(saver.path, make_env(run.task), arguments["device"], dataset=dataset)
     else:
@@ -64,7 +65,8 @@ def train_and_score(run: Run, key: str | None = None, device: str = "auto") -> R
 def job_of(run: Run, device: str = "auto") -> Callable[[], str]:
     """What does the run on any machine. It is pickled whole, so a Dask scheduler needs no sb3-rws to pass it on."""
     path = str(Path(run.dataset).expanduser().absolute()) if local_paths(run.dataset) else ""
-    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), run.key, path, device]
+    agent = name_of(agent_class(run.algo))
+    command = ["-m", "sb3_rws.experiments.run", json.dumps(asdict(run)), agent, run.key, path, device]
 
     def job() -> str:
         # Dask's nanny sets this variable, with which every step gives its memory back and takes 1.7 times as long.
@@ -92,9 +94,10 @@ def result_of(run: Run, reply: str) -> Result:
     return replace(result, dataset=run.dataset, key=run.key)
 
 
-def _main(encoded: str, key: str, path: str, device: str, parent: str) -> None:
+def _main(encoded: str, agent: str, key: str, path: str, device: str, parent: str) -> None:
     end_with_parent(int(parent))
     run = Run(**json.loads(encoded))
+    ALGORITHMS[run.algo] = agent_class(agent)  # a script may have registered it, in its own process only
     print(json.dumps(asdict(train_and_score(replace(run, dataset=path) if local_paths(path) else run, key, device))))
 
 

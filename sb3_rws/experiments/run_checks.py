@@ -9,7 +9,7 @@ from gymnasium import spaces
 from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.common.utils import LinearSchedule
 
-from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.algorithms import agent_class
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.envs.offline import SpacesOnly
 from sb3_rws.envs.spaces import GOAL_KEYS
@@ -44,5 +44,5 @@ def check_hyperparams(algo: str, hyperparams: dict[str, Any]) -> None:
     box = spaces.Box(-1, 1, (4,))
     with th.random.fork_rng([]):
         env = SpacesOnly(spaces.Dict(dict.fromkeys(GOAL_KEYS, box)), box)
-        model = ALGORITHMS[algo](env=env, _init_setup_model=False, **arguments)
+        model = agent_class(algo)(env=env, _init_setup_model=False, **arguments)
         model._setup_model()

@@ -11,7 +11,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from tqdm import tqdm
 
-from sb3_rws.algorithms import ALGORITHMS, OfflineAlgorithm, load_agent
+from sb3_rws.algorithms import OfflineAlgorithm
 from sb3_rws.core.adapting import Choices
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.core.loop import LONG_RUN
@@ -95,7 +95,7 @@ def env_for(
 
 def fit(
     env: OfflineEnv,
-    algo: str,
+    agent: type[OfflineAlgorithm],
     n_steps: int | None,
     path: Path,
     read_with: dict[str, Any],
@@ -119,16 +119,16 @@ def fit(
     settings = {"held_out_share": min(N_HELD_OUT, n_episodes // EPISODES_PER_HELD_OUT) / n_episodes} | settings
     earlier = start and hashlib.sha256(start.read_bytes()).hexdigest()
     data = env.dataset.fingerprint, list(env.observation_space), env.dataset.description, env.goal_radius, env.action_space
-    run = MODEL_VERSION, data, algo, n_steps, path.absolute(), sorted(settings.items()), earlier, goals
+    run = MODEL_VERSION, data, agent, n_steps, path.absolute(), sorted(settings.items()), earlier, goals
     key = f"fit-{hashlib.sha256(repr(run).encode()).hexdigest()[:16]}"
-    latest, best, agent = checkpoint_of(key), checkpoint_of(f"{key}-best"), ALGORITHMS[algo]
+    latest, best = checkpoint_of(key), checkpoint_of(f"{key}-best")
     settings |= {"device": device, "compile": n_steps is None or n_steps >= LONG_RUN or "auto"}
     if n_done := steps_in(latest):
         print(f"Going on from step {n_done:,}.")
         model = agent.load(latest, env, device, dataset=env.dataset)
         model.train(0)  # connects it to the data
     elif start is not None:
-        before = load_agent(start, device=device, allow_pickle=settings.get("allow_pickle", False))
+        before = agent.load(start, device=device, allow_pickle=settings.get("allow_pickle", False))
         model = going_on(start, before, env, **settings)
     else:
         model = agent("MultiInputPolicy", env, **settings)

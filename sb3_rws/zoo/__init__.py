@@ -1,14 +1,17 @@
 """Makes the agents and the tasks known to RL Zoo, without touching its files."""
 
+import argparse
 import inspect
 import sys
+from collections.abc import Set
 from functools import partial, wraps
+from importlib import import_module
 from types import SimpleNamespace, TracebackType
 from typing import Any
 
 import gymnasium as gym
 
-from sb3_rws.zoo_configs import HYPERPARAMS
+from sb3_rws.zoo_configs import config_of
 
 N_SCORE_REPORTS = 10
 MIN_STEPS_BETWEEN_REPORTS = 1000
@@ -20,29 +23,59 @@ def register() -> None:
 
     The start-up hook calls this when ``rl_zoo3`` is imported. Call it yourself if the hook is off.
     """
-    from rl_zoo3 import ALGOS, hyperparams_opt
     from rl_zoo3.exp_manager import ExperimentManager
 
     from sb3_rws.algorithms import ALGORITHMS
+    from sb3_rws.core.registry import LISTENERS, load_plug_ins
     from sb3_rws.tasks.registration import register_upstream_envs
-    from sb3_rws.zoo import hub, hub_repairs, run_folders, search_spaces
+    from sb3_rws.zoo import hub, hub_repairs, run_folders
 
-    if ALGORITHMS.items() <= ALGOS.items():
+    if _add_agent in LISTENERS:
         return
     register_upstream_envs()
-    for name, agent in ALGORITHMS.items():
-        hyperparams_opt.HYPERPARAMS_SAMPLER[name] = search_spaces.sampler_for(agent)
-        hyperparams_opt.HYPERPARAMS_CONVERTER[name] = search_spaces.to_hyperparams
-    _extend_manager(ExperimentManager, set(ALGORITHMS))
+    _extend_manager(ExperimentManager, ALGORITHMS.keys())
     run_folders.guard_run_folders(ExperimentManager)
     run_folders.pass_on_permission()
     hub_repairs.repair_hub_commands()
     hub.extend_hub_commands()
-    _explain_failures(set(ALGORITHMS))
-    ALGOS.update(ALGORITHMS)
+    LISTENERS.append(_add_agent)
+    for name, agent in list(ALGORITHMS.items()):
+        try:
+            _add_agent(name, agent)
+        except ValueError as error:
+            del ALGORITHMS[name]
+            print(f"The agent '{name}' is left out: {error}", file=sys.stderr)
+    load_plug_ins()
+    _import_named_packages()
+    _explain_failures(ALGORITHMS.keys())
 
 
-def _extend_manager(manager_class: Any, names: set[str]) -> None:
+def _add_agent(name: str, agent: Any) -> None:
+    from rl_zoo3 import ALGOS, hyperparams_opt
+
+    from sb3_rws.algorithms import OfflineAlgorithm
+    from sb3_rws.zoo import search_spaces
+
+    if not issubclass(ALGOS.get(name, agent), OfflineAlgorithm):
+        raise ValueError(f"The name '{name}' belongs to one of RL Zoo's own algorithms")
+    hyperparams_opt.HYPERPARAMS_SAMPLER[name] = search_spaces.sampler_for(agent)
+    hyperparams_opt.HYPERPARAMS_CONVERTER[name] = search_spaces.to_hyperparams
+    ALGOS[name] = agent
+
+
+def _import_named_packages() -> None:
+    """The Zoo checks ``--algo`` before it imports the ``--gym-packages``, one of which may register that agent."""
+    from rl_zoo3 import ALGOS
+
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--algo", nargs="?")
+    parser.add_argument("--gym-packages", nargs="*", default=[])
+    arguments = parser.parse_known_args(sys.argv[1:])[0]
+    for package in arguments.gym_packages if arguments.algo and arguments.algo not in ALGOS else ():
+        import_module(package)
+
+
+def _extend_manager(manager_class: Any, names: Set[str]) -> None:
     from sb3_rws.experiments.callbacks import ScoreCallback
     from sb3_rws.zoo.config_repairs import read_whole
 
@@ -53,7 +86,7 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
     def construct_with_our_config(manager: Any, *args: Any, **kwargs: Any) -> None:
         construct(manager, *args, **kwargs)
         if manager.algo in names and not inspect.signature(construct).bind(manager, *args, **kwargs).arguments.get("config"):
-            manager.config = str(HYPERPARAMS / f"{manager.algo}.yml")
+            manager.config = str(config_of(manager.algo))
 
     @wraps(create_callbacks)
     def create_callbacks_with_score(manager: Any) -> None:
@@ -85,7 +118,7 @@ def _extend_manager(manager_class: Any, names: set[str]) -> None:
     manager_class.read_hyperparameters, manager_class.learn = read_hyperparameters_whole, learn_or_fine_tune
 
 
-def _explain_failures(names: set[str]) -> None:
+def _explain_failures(names: Set[str]) -> None:
     """In a Zoo command for one of our agents, print a refused file or a failure of the Hub as one line."""
     from sb3_rws.data.hub import explain
     from sb3_rws.zoo.run_folders import PICKLE_NOTE, RunFolderError

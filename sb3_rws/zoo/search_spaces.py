@@ -6,6 +6,7 @@ from typing import Any
 import optuna
 
 from sb3_rws.algorithms import CRL, CRR, GCIQL, GCIVL, GCSL, HIQL, IQL, MCQ, QRL, TD3BC, WGCSL, GoFAR, OfflineAlgorithm, ReBRAC
+from sb3_rws.core.config import with_weighting_class
 from sb3_rws.weightings.advantage import AdvantageWeighting
 from sb3_rws.weightings.density import DensityWeighting
 from sb3_rws.weightings.gofar import GoFARWeighting
@@ -46,8 +47,9 @@ def sampler_for(
     agent: type[OfflineAlgorithm], configured: dict[str, Any] | None = None, settings: dict[str, Any] | None = None
 ) -> Callable[..., dict[str, Any]]:
     """The agent's entry in the Zoo's ``HYPERPARAMS_SAMPLER``, for a config's ``weighting_kwargs`` and its other settings."""
-    space = _SHARED | next(AGENT_SPACES[base] for base in agent.__mro__ if base in AGENT_SPACES)
-    space |= {WEIGHTING_PREFIX + name: values for name, values in WEIGHTING_SPACES.get(agent.weighting_class, {}).items()}
+    space = _SHARED | next((AGENT_SPACES[base] for base in agent.__mro__ if base in AGENT_SPACES), {})
+    weighting = with_weighting_class(settings or {}).get("weighting_class", agent.weighting_class)
+    space |= {WEIGHTING_PREFIX + name: values for name, values in WEIGHTING_SPACES.get(weighting, {}).items()}
 
     def sample(trial: optuna.Trial, *_: Any) -> dict[str, Any]:
         for name, values in space.items():

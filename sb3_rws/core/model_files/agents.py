@@ -118,13 +118,15 @@ def load_into(
         for name, value in saved.extras.items()
         if not hasattr(shipped, name) and not hasattr(getattr(kind, name, None), "__get__")
     }
-    vars(model).update(extras | attributes, _extra_names=list(extras), _new_episodes=new_episodes)
+    vars(model).update({"_agent_module": None} | extras | attributes, _extra_names=list(extras), _new_episodes=new_episodes)
     with _building(file.name):
         model._setup_model()
         _set_weights(model, tensors)
     model.adapted = None if model.adapted is None else Choices(model.adapted, model.adapted_reasons)
     if vars(model).pop("_has_new_weighting", False):
         model.algorithm_name = kind.__name__
+    if model.algorithm_name == kind.__name__:
+        model._agent_module = kind.__module__
     return model
 
 

@@ -1,5 +1,6 @@
 """Stores a class as its name, and finds it again among those that are imported already."""
 
+import pkgutil
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -32,15 +33,26 @@ def name_of(kind: type) -> str:
     return f"{kind.__module__}:{kind.__name__}"
 
 
-def class_named(name: str) -> type | NotSaved:
-    """Return the imported class among ``BASES`` that is called ``module:Class``. Nothing is imported."""
+def imported(name: str, base: type) -> Any:
+    """Import the subclass of ``base`` that a user has named as ``module:Class``, or as ``module.Class``."""
+    try:
+        kind = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"'{name}' cannot be imported: {error}") from error
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise ValueError(f"'{name}' is no subclass of {base.__name__}")
+    return kind
+
+
+def class_named(name: str, bases: tuple[type, ...] = BASES) -> type | NotSaved:
+    """Return the imported subclass of ``bases`` that is called ``module:Class``. Nothing is imported."""
     module, _, own_name = name.partition(":")
     module = MOVED_MODULES.get(module, module)
     exported = getattr(sys.modules.get(module), "__dict__", {}).get(own_name)
-    if isinstance(exported, type) and issubclass(exported, BASES):
+    if isinstance(exported, type) and issubclass(exported, bases):
         return exported
     # A class inside a function is not among its module's names, and a script's may since have moved to a module.
-    alike = [kind for base in BASES for kind in _subclasses(base) if kind.__name__ == own_name]
+    alike = [kind for base in bases for kind in _subclasses(base) if kind.__name__ == own_name]
     found = [kind for kind in alike if kind.__module__ == module]
     found = found or (alike if module == "__main__" and len(set(alike)) == 1 else [])
     return found[-1] if found else NotSaved(f"the class {name}")

@@ -16,7 +16,8 @@ FIELDS = {
     attribute.removeprefix("_"): attribute
     for attributes in (
         # The agent
-        ("algorithm_name", "_losses_of", "policy_class", "policy_kwargs", "_policy_settings", "_weighting_settings"),
+        ("algorithm_name", "_agent_module", "_losses_of"),
+        ("policy_class", "policy_kwargs", "_policy_settings", "_weighting_settings"),
         ("learning_rate", "seed", "verbose", "tensorboard_log", "_stats_window_size"),
         # Its env
         ("env_id", "observation_space", "action_space", "n_envs", "has_offline_spaces", "time_limit", "goal_radius"),

@@ -14,7 +14,7 @@ from sb3_rws import GCSL, TD3BC, TD3BC_AW, TD3BC_RWS
 from sb3_rws.core import loop, threads
 from sb3_rws.core.compiling import steps
 from sb3_rws.networks import products
-from toys import Point, Untouchable
+from toys import Point, Untouchable, random_observations
 
 
 @pytest.fixture
@@ -156,8 +156,8 @@ class RaiseAlpha(BaseCallback):
 
 def test_what_a_step_does_not_read_may_change(data, graphs):
     model = small(GCSL, data, compile=True)
-    for model.note in range(5):
-        model.learn(1)
+    for model.note, model.out_of_range in enumerate(["warn", "ignore"] * 2):
+        model.learn(1).predict(random_observations())
     assert len(graphs) == 1
 
 

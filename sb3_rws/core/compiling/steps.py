@@ -21,6 +21,7 @@ from sb3_rws.sampling.noise import Noise
 #: A setting that keeps changing would cost more in compiling than it saves.
 MAX_CHANGES = 2
 _NO_SETTINGS = {*vars(th.nn.Module()), "_has_warned"}
+_TORCHS_DICTS = [name for name, held in vars(th.nn.Module()).items() if isinstance(held, dict)]
 
 
 class CompiledSteps:
@@ -101,10 +102,8 @@ class CompiledSteps:
                 raise NotImplementedError("the step is not the same each time")
 
         settings = [(one, name) for one in self.modules if _has_settings(one) for name in vars(one).keys() - _NO_SETTINGS]
-        # A module keeps its weights and its layers in dicts, so this also sees one of them replaced.
-        settings += [
-            (one, name) for one in self.modules for name, held in vars(one).items() if isinstance(held, dict) and held
-        ]
+        # Torch keeps a module's weights and layers in dicts, so this also sees one of them replaced.
+        settings += [(one, name) for one in self.modules for name in _TORCHS_DICTS if vars(one)[name]]
         self.snapshot = Snapshot([*settings, *((self.agent, name) for name in {"product_dtype", *self.read_names})])
 
         def announce() -> None:

@@ -19,7 +19,7 @@ import torch as th
 from common import add_rows, report, rows_of, table
 
 from sb3_rws import GoalDataset, evaluate, load_agent, load_dataset
-from sb3_rws.data.cache import cache_folder
+from sb3_rws.files import cache_folder
 from sb3_rws.tasks.pusht import DATASET, TARGET, PushT
 
 ALGORITHMS = {"td3bc_rws": "TD3BC_RWS (the default)", "td3bc": "TD3BC (RWS off)", "gcsl": "GCSL (cloning)"}

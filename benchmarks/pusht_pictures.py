@@ -15,7 +15,7 @@ from common import add_rows, report, rows_of, table, usage_of
 from gym_pusht.envs import PushTEnv
 
 from sb3_rws import GoalDataset, evaluate, load_agent, load_dataset
-from sb3_rws.data.cache import cache_folder
+from sb3_rws.files import cache_folder
 from sb3_rws.tasks.pusht import EPISODE_STEPS
 
 DEFAULT, FOLDER = "default", cache_folder() / "pusht_pictures"

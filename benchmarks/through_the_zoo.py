@@ -17,9 +17,9 @@ from filelock import FileLock, Timeout
 from held_out_data import POINT_MAZE, point_maze_data
 
 from sb3_rws import evaluate, load_agent
-from sb3_rws.data.cache import cache_folder
 from sb3_rws.experiments.results import Result, read_results
 from sb3_rws.experiments.sweep import record
+from sb3_rws.files import cache_folder
 from sb3_rws.networks.products import has_bfloat16
 from sb3_rws.tasks.registration import make_env
 

@@ -7,7 +7,7 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from sb3_rws.core.model_files.archive import saved_attributes
-from sb3_rws.data.cache import cache_folder
+from sb3_rws.files import cache_folder
 
 MIN_SECONDS_BETWEEN = 2.0
 #: Saving takes at most one part in so many of a run's time.

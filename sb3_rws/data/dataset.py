@@ -1,10 +1,8 @@
 """The dataset as users hold it."""
 
 from sb3_rws.data.saving import save_dataset
-from sb3_rws.data.store import EpisodeStore, row_chunks
+from sb3_rws.data.store import EpisodeStore
 from sb3_rws.files import PathLike
-
-__all__ = ["GoalDataset", "row_chunks"]
 
 
 class GoalDataset(EpisodeStore):

@@ -9,9 +9,10 @@ from gymnasium import spaces
 
 from sb3_rws.acting.frames import factor_for
 from sb3_rws.acting.inputs import GOAL_PREFIX, Inputs
-from sb3_rws.data.dataset import GoalDataset, row_chunks
+from sb3_rws.data.dataset import GoalDataset
 from sb3_rws.data.errors import DatasetError, naming
 from sb3_rws.data.pictures import channels_last, is_picture
+from sb3_rws.data.store import row_chunks
 
 GOAL_KEYS = ("observation", "achieved_goal", "desired_goal")
 ROUNDING = 1e-5

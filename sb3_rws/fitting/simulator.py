@@ -10,9 +10,8 @@ import torch as th
 from sb3_rws.acting.angles import wrapped
 from sb3_rws.core.threads import threads_for
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.cache import cache_folder
 from sb3_rws.envs.goal_tests import GoalReward
-from sb3_rws.files import atomic_write
+from sb3_rws.files import atomic_write, cache_folder
 from sb3_rws.fitting.dynamics import N_MEMBERS, RECIPE_VERSION, Dynamics
 
 N_EPISODES = 100 * N_MEMBERS

@@ -14,8 +14,7 @@ from typing import Any
 import torch as th
 from torch import fx
 
-from sb3_rws.data.cache import cache_folder
-from sb3_rws.files import atomic_write
+from sb3_rws.files import atomic_write, cache_folder
 
 # Inductor's patterns would undo our rewrites, and the inputs' sizes never change.
 # None may change the C++ flags: loading builds with the default ones, and would then round differently.

@@ -14,7 +14,6 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_rws.acting.actions import ActionDecoder
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
-from sb3_rws.data.growing import GrowingDataset
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.quality import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
@@ -23,6 +22,7 @@ from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, goal_c
 from sb3_rws.sampling.action_encoder import ActionEncoder
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import Draw, GoalMix, GoalSampler, GoalView
+from sb3_rws.sampling.growing import GrowingDataset
 from sb3_rws.sampling.inputs import InputEncoder
 from sb3_rws.sampling.lead_ups import LeadUps
 from sb3_rws.sampling.state_noise import StateNoise

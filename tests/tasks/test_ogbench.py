@@ -129,7 +129,7 @@ def server(tmp_path, monkeypatch):
 
     site = HTTPServer(("127.0.0.1", 0), Handler)
     site.starts, site.replies, site.statuses, site.etag = [], [], [], '"strong"'
-    monkeypatch.setattr("sb3_rws.data.download.FIRST_WAIT", 0)
+    monkeypatch.setattr("sb3_rws.tasks.ogbench.download.FIRST_WAIT", 0)
     threading.Thread(target=site.serve_forever, daemon=True).start()
     monkeypatch.setattr(datasets, "UPSTREAM_FOLDER", str(tmp_path / "upstream"))
     settings = {

@@ -63,7 +63,7 @@ def _official(benchmark: Benchmark, max_bytes: int) -> GoalDataset:
 
 
 def _official_file(name: str) -> Path:
-    from sb3_rws.data.download import download
+    from sb3_rws.tasks.ogbench.download import download
 
     ours = cache_folder() / "ogbench" / name
     for path in (Path(UPSTREAM_FOLDER, name).expanduser(), ours):

@@ -16,7 +16,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from sb3_rws import load_dataset
-from sb3_rws.data.quality import oddities
+from sb3_rws.fitting.oddities import oddities
 
 N_EPISODES, N_STEPS, FPS = (206, 2060), 125, 10
 JOINTS = ["pan", "lift", "elbow", "flex", "roll"]

@@ -42,7 +42,6 @@ from sb3_rws.core.threads import threads_for
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
 from sb3_rws.data.loading import DatasetSource
-from sb3_rws.data.motion import position_targets_in
 from sb3_rws.envs.access import goal_radius_of, id_of, time_limit_of, with_spaces
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import without_glitches
@@ -50,6 +49,7 @@ from sb3_rws.envs.spaces import check_dataset, check_spaces
 from sb3_rws.networks.actors import Actor
 from sb3_rws.networks.products import has_bfloat16
 from sb3_rws.planning.planner import Planner
+from sb3_rws.sampling.action_kinds import position_targets_in
 from sb3_rws.sampling.buffer import VEC_NORMALIZE_REFUSAL
 from sb3_rws.sampling.data_statistics import DataStatistics, statistics_of
 from sb3_rws.sampling.goal_mask import mask_for

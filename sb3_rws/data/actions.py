@@ -7,11 +7,10 @@ import numpy as np
 from sb3_rws.acting.angles import periods_of
 from sb3_rws.data.errors import DatasetError, listed, warn
 from sb3_rws.data.joining import Store
-from sb3_rws.data.motion import angles_in, changes, some_transitions
+from sb3_rws.data.motion import angles_in, changes, idle_steps, some_transitions
 from sb3_rws.data.names import LOGGED_ACTION, READING_FIELDS, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture
-from sb3_rws.data.quality import idle_steps
 from sb3_rws.data.store import Hint
 
 N_ROWS, MAX_MODEL_COLUMNS = 10_000, 300

@@ -8,10 +8,10 @@ from sb3_rws.data.actions import with_true_actions
 from sb3_rws.data.columns import Description
 from sb3_rws.data.errors import warn
 from sb3_rws.data.joining import Store
+from sb3_rws.data.motion import idle_steps
 from sb3_rws.data.names import STATE_FIELDS, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture
-from sb3_rws.data.quality import idle_steps
 from sb3_rws.data.resets import resets_in
 from sb3_rws.data.store import Hint
 from sb3_rws.data.timing import at_one_rate, resampled, without_gaps

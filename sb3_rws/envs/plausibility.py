@@ -8,9 +8,9 @@ from gymnasium import spaces
 
 from sb3_rws.acting.angles import periods_of, wrapped
 from sb3_rws.data import DatasetError, GoalDataset
-from sb3_rws.data.motion import angles_in, goal_columns_in, some_transitions
+from sb3_rws.data.motion import angles_in, some_transitions
 from sb3_rws.data.pictures import is_picture
-from sb3_rws.data.quality import describe_glitch, glitches_in
+from sb3_rws.envs.glitches import describe_glitch, glitches_in
 from sb3_rws.envs.goal_tests import GoalReward
 from sb3_rws.envs.spaces import ActionSpace, action_bounds
 
@@ -165,3 +165,12 @@ def check_goal_test(dataset: GoalDataset, reward: GoalReward, refuses: bool = Fa
         times = MAX_STEP_TO_RADIUS if is_useless else STEP_TO_RADIUS
         text = f"a step of 'achieved_goal' is often over {times} times the distance that reaches a goal. {UNITS}"
         _report(dataset, f"{text} If they are, take a larger radius, or no goal test.", refuses and is_useless)
+
+
+def goal_columns_in(dataset: GoalDataset) -> list[int] | None:
+    """Return the observation's column that each of the achieved goal's is, or None if some is none of them."""
+    if is_picture(dataset["observation"]) or is_picture(dataset["achieved_goal"]):
+        return None
+    observed, achieved = (dataset[field][some_transitions(dataset, 5000)[1]] for field in ("observation", "achieved_goal"))
+    twins = [np.flatnonzero((observed == column[:, None]).all(axis=0)) for column in achieved.T]
+    return [int(own[0]) for own in twins] if all(map(len, twins)) else None

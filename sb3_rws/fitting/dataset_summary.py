@@ -9,8 +9,8 @@ import numpy as np
 
 from sb3_rws.data import DatasetError, GoalDataset
 from sb3_rws.data.pictures import channels_last, is_picture
-from sb3_rws.data.quality import describe_glitch, glitches_in
 from sb3_rws.data.store import size_of
+from sb3_rws.envs.glitches import describe_glitch, glitches_in
 from sb3_rws.envs.goal_tests import GoalReward
 from sb3_rws.envs.spaces import ActionSpace, check_action_bounds
 from sb3_rws.escaping import one_line

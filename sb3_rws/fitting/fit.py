@@ -17,7 +17,7 @@ from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
 from sb3_rws.core.loop import LONG_RUN
 from sb3_rws.core.model_files.schema import MODEL_VERSION
 from sb3_rws.data import DatasetError, GoalDataset
-from sb3_rws.data.quality import describe_glitch, glitches_in
+from sb3_rws.envs.glitches import describe_glitch, glitches_in
 from sb3_rws.envs.offline import OfflineEnv, Radius
 from sb3_rws.files import atomic_write
 from sb3_rws.fitting.estimate_callback import EstimateCallback

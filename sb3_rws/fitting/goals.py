@@ -7,10 +7,9 @@ from typing import Any
 
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.columns import columns_matching
-from sb3_rws.data.motion import goal_columns_in
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.offline import Radius
-from sb3_rws.envs.plausibility import check_shared_radius
+from sb3_rws.envs.plausibility import check_shared_radius, goal_columns_in
 
 
 def radius_of(words: Sequence[str] | None, dataset: GoalDataset) -> Radius | None:

@@ -15,7 +15,7 @@ from sb3_rws.acting.actions import ActionDecoder
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
 from sb3_rws.data.pictures import is_picture
-from sb3_rws.data.quality import glitches_in
+from sb3_rws.envs.glitches import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges, without_glitches
 from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, goal_cameras_of, holds_pictures

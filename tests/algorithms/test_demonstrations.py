@@ -12,8 +12,9 @@ from robots import arm_dataset, drive_arm, silence, wrap
 from sb3_rws import GCSL, IQL, TD3BC, TD3BC_RWS, GoalDataset, ObservationError, OfflineEnv, load_agent
 from sb3_rws.acting.guards import OutOfRangeWarning
 from sb3_rws.acting.stages import HISTORY
-from sb3_rws.data.motion import angles_in, position_targets_in
+from sb3_rws.data.motion import angles_in
 from sb3_rws.fitting.fit import env_for
+from sb3_rws.sampling.action_kinds import position_targets_in
 from toys import POINT, random_observations
 
 ARM = arm_dataset()

@@ -14,7 +14,7 @@ from PIL import Image
 from agents import small
 from robots import assert_drives, drives, without_last, write_lerobot
 from sb3_rws import GCSL, DatasetError, GoalDataset, OfflineEnv, load_dataset
-from sb3_rws.data.quality import glitches_in
+from sb3_rws.envs.glitches import glitches_in
 from toys import point_dataset
 
 GOAL = {"goal_columns": [0, 1]}

@@ -126,7 +126,8 @@ class AgentConfig(Configurable):
         data's parts and skills, and searches over those.
     :param compile: Compile the gradient step. With ``"auto"``, a run of 10,000 steps or more does.
     :param product_dtype: What a compiled step multiplies matrices in: ``"float32"``, or ``"bfloat16"``, which makes it
-        compile. With ``"auto"``, a model that is made on a CPU with bfloat16 products uses those.
+        compile. With ``"auto"``, a model that is made on a CPU with bfloat16 products uses those, and the GPU's
+        fast path uses TF32.
     """
 
     adapt: Annotated[Flag, _AT_THE_START] = True

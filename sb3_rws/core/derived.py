@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch as th
 
-from sb3_rws.core.compiling import cuda_graphs
 from sb3_rws.core.compiling.steps import CompiledSteps
 from sb3_rws.core.data_source import dataset_in, find_dataset, record_of
 from sb3_rws.core.description import description_of
@@ -26,6 +25,7 @@ from sb3_rws.planning.edge_costs import judge_by, with_edge_costs
 from sb3_rws.planning.graph import DataGraph, graph_of
 from sb3_rws.planning.planner import Planner
 from sb3_rws.planning.skills import lead_ups_in
+from sb3_rws.sampling import device_rows
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.sampling.goals import held_out_episodes
@@ -159,7 +159,7 @@ class Derived:
         is_needed = agent.is_compiled or agent.product_dtype == "bfloat16"
         if agent.is_compiled != (is_compiled := is_needed if agent.compile == "auto" else bool(agent.compile)):
             agent.is_compiled = is_compiled
-        if not is_compiled and (agent.compile is False or not cuda_graphs.can_replay(agent.device)):
+        if not is_compiled and (agent.compile is False or not device_rows.takes_fast_path(agent.device)):
             return agent.gradient_step
         self._compiled_steps = self._compiled_steps or CompiledSteps(agent)
         return self._compiled_steps

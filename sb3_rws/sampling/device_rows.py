@@ -1,23 +1,32 @@
 """Brings a dataset's rows to the device that the networks run on, without making the host wait for it."""
 
+import os
+
 import numpy as np
 import torch as th
 
+#: The fast path has not run on a GPU yet, so it is off unless this variable is 1.
+FAST_GPU = "SB3_RWS_FAST_GPU"
 #: A field stays on a GPU if it takes no more than this share of the memory that is free there.
 SHARE_OF_FREE_MEMORY = 0.25
+
+
+def takes_fast_path(device: th.device) -> bool:
+    """Return whether the data stays on ``device``, and steps there are replayed as CUDA graphs."""
+    return device.type == "cuda" and os.environ.get(FAST_GPU) == "1"
 
 
 def upload(values: np.ndarray | th.Tensor, device: th.device, dtype: th.dtype | None = None) -> th.Tensor:
     """Return ``values`` as a tensor on ``device``. A copy from pinned memory is queued like any other work of a GPU."""
     tensor = th.as_tensor(values, dtype=dtype)
-    if device.type == "cuda" and tensor.is_cpu:
+    if tensor.is_cpu and takes_fast_path(device):
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
 
 
 def room_on(device: th.device) -> float:
     """Return how many bytes of a dataset may be copied to ``device``. The CPU reads the dataset's own arrays."""
-    return SHARE_OF_FREE_MEMORY * th.cuda.mem_get_info(device)[0] if device.type == "cuda" else 0
+    return SHARE_OF_FREE_MEMORY * th.cuda.mem_get_info(device)[0] if takes_fast_path(device) else 0
 
 
 class DeviceRows:

@@ -32,8 +32,8 @@ Read = Callable[[str, np.ndarray], th.Tensor]
 
 class TransitionTable:
     """
-    On a CPU, rows are gathered from the dataset's own arrays. A GPU holds a copy of those, and puts states, actions and
-    goals together itself. The host then only picks row numbers and runs the goal test, which is the env's NumPy code.
+    On a CPU, rows are gathered from the dataset's own arrays. On the GPU's fast path, the GPU holds a copy and puts states,
+    actions and goals together. The host then only picks row numbers and runs the goal test, which is the env's NumPy code.
 
     :param reward: The goal test. With None, a goal is reached when it is that very row, and that ends the episode.
     :param encode: What makes the networks' inputs. It says how long a history they need.

@@ -22,7 +22,8 @@ QUICKER = {"n_action_samples": 2, "gamma": 0.9, "value_tau": 0.02, "value_learni
 
 
 @pytest.fixture(autouse=True)
-def _no_step_falls_back(capsys):
+def _on_the_fast_path(monkeypatch, capsys):
+    monkeypatch.setenv(device_rows.FAST_GPU, "1")
     yield
     assert "uncompiled" not in capsys.readouterr().err
 
@@ -90,6 +91,12 @@ def test_a_model_goes_from_one_device_to_the_other(data, tmp_path, optimizer):
         model = TD3BC_RWS.load(tmp_path / "model", Untouchable(), device, dataset=data).learn(250, reset_num_timesteps=False)
     assert {float(state["step"]) for state in model.critic.optimizer.state.values()} == {850}
     assert evaluate(model, gym.make(POINT), 20).score.mean > 12
+
+
+@pytest.mark.parametrize("compile", ["auto", True])
+def test_it_learns_off_the_fast_path_too(data, monkeypatch, compile):
+    monkeypatch.delenv(device_rows.FAST_GPU)
+    assert evaluate(on_gpu(TD3BC_RWS, data, compile=compile).learn(800), gym.make(POINT), 20).score.mean > 12
 
 
 def test_data_that_does_not_fit_gives_the_same_weights(data, monkeypatch):

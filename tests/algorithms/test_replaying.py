@@ -24,7 +24,9 @@ def recordings(monkeypatch):
         result = function(*(tensor.clone() for tensor in inputs))
         return th.no_grad()(lambda: result.copy_(function(*inputs))), result
 
-    monkeypatch.setattr(cuda_graphs, "can_replay", lambda _: True)
+    monkeypatch.setattr(device_rows, "takes_fast_path", lambda _: True)
+    monkeypatch.setattr(th.Tensor, "pin_memory", th.Tensor.clone)
+    monkeypatch.setattr(th.cuda, "mem_get_info", lambda _: (2**30, 2**30))
     monkeypatch.setattr(cuda_graphs, "recorded", recorded)
     return made
 
@@ -87,6 +89,12 @@ def test_a_copy_of_the_data_gives_the_same_batches_while_episodes_are_added(data
     copy = table.device_rows.copies["observation"]
     assert len(data["observation"]) < 1600 < len(table.dataset["observation"])
     assert copy is None if room < np.inf else len(copy) > len(data["observation"])
+
+
+@pytest.mark.parametrize(("device", "variable", "expected"), [("cuda", "1", True), ("cuda", "", False), ("cpu", "1", False)])
+def test_the_fast_path_has_to_be_asked_for(monkeypatch, device, variable, expected):
+    monkeypatch.setenv(device_rows.FAST_GPU, variable)
+    assert device_rows.takes_fast_path(th.device(device)) == expected
 
 
 def test_a_device_that_is_absent_is_refused(cli, data_file, tmp_path):

@@ -9,11 +9,6 @@ import torch as th
 Step = Callable[..., Sequence[th.Tensor]]
 
 
-def can_replay(device: th.device) -> bool:
-    """Return whether steps on ``device`` can be recorded and replayed."""
-    return device.type == "cuda"
-
-
 class ReplayedStep:
     """
     Is called like ``step``. A CUDA graph always reads the same memory, so each call copies its batch to that place.

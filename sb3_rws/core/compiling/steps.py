@@ -14,8 +14,8 @@ from sb3_rws.core.compiling.compiler import compiled
 from sb3_rws.core.compiling.python_state import Snapshot, noting_reads, rehearsal
 from sb3_rws.core.compiling.rewrites import rewrites
 from sb3_rws.core.compiling.tracing import Trace, trace
+from sb3_rws.sampling import device_rows
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.sampling.device_rows import upload
 from sb3_rws.sampling.noise import Noise
 
 #: A setting that keeps changing would cost more in compiling than it saves.
@@ -28,7 +28,7 @@ class CompiledSteps:
     """
     Stands in for ``agent.gradient_step``, with one graph for each set of networks that can be due.
 
-    On a GPU each is replayed as a CUDA graph, also where compiling it would not pay or is not possible.
+    On the GPU's fast path each is replayed as a CUDA graph, also where compiling it would not pay or is not possible.
     """
 
     optimizers: list[th.optim.Optimizer]
@@ -40,7 +40,7 @@ class CompiledSteps:
 
     def __init__(self, agent: Any) -> None:
         self.agent, self.n_changes = agent, 0
-        self.can_compile, self.can_replay = True, cuda_graphs.can_replay(agent.device)
+        self.can_compile, self.can_replay = True, device_rows.takes_fast_path(agent.device)
         self.graphs: dict[tuple[Any, ...], tuple[Trace, Callable[..., Any]]] = {}
 
     def __call__(self, batch: Batch, due: frozenset[str]) -> dict[str, th.Tensor]:
@@ -58,7 +58,7 @@ class CompiledSteps:
             return self(batch, due)
         traced, run = self.graphs[key]
         if (rates := [optimizer.param_groups[0]["lr"] for optimizer in self.optimizers]) != self.last_rates:
-            self.rates.copy_(upload(th.tensor(rates), self.rates.device))
+            self.rates.copy_(device_rows.upload(th.tensor(rates), self.rates.device))
             self.last_rates = rates
         return dict(zip(traced.names, run(*traced.inputs(batch)), strict=True))
 
@@ -66,7 +66,7 @@ class CompiledSteps:
         """Give up compiling, or else the CUDA graph. A step that cannot be traced has neither."""
         self.can_compile = False
         self.can_replay &= was_compiling and not isinstance(error, NotImplementedError)
-        lacks = " and without a CUDA graph" * (cuda_graphs.can_replay(self.agent.device) and not self.can_replay)
+        lacks = " and without a CUDA graph" * (device_rows.takes_fast_path(self.agent.device) and not self.can_replay)
         reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
         print(f"The gradient step runs uncompiled{lacks}, which is slower: {reason}", file=sys.stderr)
 
@@ -113,6 +113,8 @@ class CompiledSteps:
         inputs = self._inputs(traced, batch)
         with cuda_graphs.in_tf32(self.agent.product_dtype != "float32") if self.can_replay else nullcontext():
             run = compiled(traced.graph, inputs, announce) if compiles else traced.graph
+            if compiles and not inputs[0].is_cpu:  # Triton builds at the first call, and can fail there
+                run(*(tensor.clone() for tensor in inputs))
             return traced, cuda_graphs.ReplayedStep(run, inputs, len(traced.sources)) if self.can_replay else run
 
     def _trace(self, batch: Batch, due: frozenset[str], compiles: bool) -> Trace:

@@ -63,7 +63,7 @@ _KNOWN: dict[str, Callable[[Any, Callable[[Any], Any]], Any]] = {
     "stable_baselines3.common.utils:ConstantSchedule": lambda record, _: ConstantSchedule(record.val),
     "stable_baselines3.common.utils:FloatSchedule": lambda record, inner: inner(record.value_schedule),
     "stable_baselines3.common.utils:LinearSchedule": lambda one, _: LinearSchedule(one.start, one.end, one.end_fraction),
-    "rl_zoo3.utils:SimpleLinearSchedule": lambda record, _: BUILDERS["$zoo_schedule"](record.initial_value),
+    "rl_zoo3.utils:SimpleLinearSchedule": lambda record, _: LinearSchedule(record.initial_value, 0, 1),
     "sb3_rws.core.adapting:Choices": lambda record, inner: inner(built(record._items, record._max_bytes)),
 }
 

@@ -78,7 +78,7 @@ def _parts_of(value: Any) -> tuple[str, list[Any]]:
     if type(value) is ConstantSchedule:
         return "$linear_schedule", [value.val, value.val, 1]
     if name_of(type(value)) == ZOO_SCHEDULE:
-        return "$zoo_schedule", [vars(value)["initial_value"]]
+        return "$linear_schedule", [vars(value)["initial_value"], 0, 1]
     return "$not_saved", ["a function" if callable(value) else f"a {type(value).__name__}"]
 
 
@@ -91,10 +91,6 @@ def _activation(kind: Any, arguments: list[Any], keywords: dict[str, Any]) -> An
     if not _is_activation(kind):
         raise ValueError(f"{kind} is none of torch's activations")
     return partial(kind, *arguments, **keywords)
-
-
-def _zoo_schedule(initial_value: float) -> Any:
-    return import_module("rl_zoo3.utils").SimpleLinearSchedule(initial_value)
 
 
 BUILDERS: dict[str, Callable[..., Any]] = {
@@ -111,7 +107,6 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "$class": class_named,
     "$activation": _activation,
     "$linear_schedule": LinearSchedule,
-    "$zoo_schedule": _zoo_schedule,
     "$not_saved": lambda description: NotSaved(str(description)),
 }
 

@@ -89,6 +89,11 @@ def policy_weights(state: Mapping[str, Any]) -> dict[str, Any]:
     return {f"picture_encoder.{key[5:]}" if key.startswith("eyes.") else key: value for key, value in state.items()}
 
 
+def buffer_state(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a saved buffer of any version."""
+    return {"other_views": {}, "gamma": 1.0, "chunk_size": 1, "held_out": ()} | dict(state)
+
+
 def goal_view_state(state: Mapping[str, Any]) -> dict[str, Any]:
     """Return the attributes of a ``GoalView`` in a saved buffer under today's names."""
     return {"stride" if name == "leap" else name: value for name, value in state.items()}

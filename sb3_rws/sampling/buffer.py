@@ -19,6 +19,7 @@ from sb3_rws.envs.glitches import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
 from sb3_rws.envs.plausibility import check_goal_test, check_ranges, without_glitches
 from sb3_rws.envs.spaces import ActionSpace, check_dataset, check_spaces, goal_cameras_of, holds_pictures
+from sb3_rws.migrations import buffer_state
 from sb3_rws.sampling.action_encoder import ActionEncoder
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import Draw, GoalMix, GoalSampler, GoalView
@@ -79,10 +80,7 @@ class RWSReplayBuffer(DictReplayBuffer):
     """
 
     action_space: spaces.Box
-    # Also what a buffer of version 1 stands for.
-    other_views: Mapping[str, GoalView] = {}
-    gamma, chunk_size = 1.0, 1
-    held_out: Sequence[int] = ()
+    # A pickle holds neither.
     _find_lead_ups: Callable[[GoalDataset], LeadUps] | None = None
     recent_features: Any = None
 
@@ -284,7 +282,7 @@ class RWSReplayBuffer(DictReplayBuffer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_pickle_version(state["pickle_version"])
-        vars(self).update(state)
+        vars(self).update(buffer_state(state))
 
 
 def check_pickle_version(version: int) -> None:

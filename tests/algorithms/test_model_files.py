@@ -277,6 +277,7 @@ def doubled(depth):
         ({"seed": pickled(doubled(25)), "model_version": 3}, {}, "its seed cannot be read"),
         ({"policy_kwargs": {"net_arch": [10**6] * 2}}, {}, "the limit"),
         ({"policy_kwargs": {"net_arch": [5]}}, {}, "weights and settings do not make a model"),
+        ({"dataset_record": {"source": "a"}}, {}, "must be a dict with"),
         ({"settings": None}, {}, "lacks the settings"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

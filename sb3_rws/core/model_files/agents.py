@@ -168,7 +168,7 @@ def _building(name: str) -> Iterator[None]:
     """Say in one line what goes wrong while a model is built from a file's contents."""
     try:
         yield
-    except (RuntimeError, TypeError, LookupError, AttributeError) as error:
+    except (RuntimeError, TypeError, LookupError, AttributeError, AssertionError) as error:
         reason = " ".join(f"{type(error).__name__}: {error}".split())
         raise ValueError(f"{name}: its weights and settings do not make a model ({reason:.400})") from error
 

@@ -32,6 +32,12 @@ FIELDS = {
     )
     for attribute in attributes
 }
+#: The attributes that are dicts or None, and the keys that each must have.
+DICTS: dict[str, set[str]] = {
+    "dataset_record": {"source", "kwargs", "fingerprint"},
+    "planner_graph": {"nodes", "edges", "costs"},
+    **{name: set() for name in ("adapted", "adapted_reasons", "data_statistics")},
+}
 
 
 class Saved(NamedTuple):
@@ -100,6 +106,9 @@ def from_data(file: ModelZip, settings: Collection[str], allow_pickle: bool, rep
         except NeedsPickleError:
             if name not in replaced:
                 raise
+    for name, keys in DICTS.items():
+        if (value := values.get(name)) is not None and not (isinstance(value, dict) and keys <= value.keys()):
+            raise ValueError(f"{file.name}: its {name} must be a dict{f' with {sorted(keys)}' * bool(keys)}")
     values = migrations.model_attributes(values | {"model_version": version}, settings)
     del values["model_version"]
     values["env_id"] = plain_env_id(values.get("env_id"))

@@ -87,6 +87,12 @@ def check_limit(count: int, limit: int, what: str) -> None:
         raise DatasetError(f"it has more {what} than the limit of {limit:,}")
 
 
+def check_version(version: int, newest: int, kind: str) -> None:
+    """Refuse what a later release has stored."""
+    if version > newest:
+        raise DatasetError(f"it has {kind} version {version}; upgrade sb3-rws, which reads up to {newest}")
+
+
 def optional_module(name: str, extra: str, purpose: str) -> Any:
     """A library that only some formats need."""
     try:

@@ -14,6 +14,8 @@ from stable_baselines3.common.vec_env import VecNormalize
 from sb3_rws.acting.actions import ActionDecoder
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
+from sb3_rws.data.errors import check_version
+from sb3_rws.data.formats.sb3_buffers import PICKLE_VERSION
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.glitches import glitches_in
 from sb3_rws.envs.goal_tests import RewardFunction, goal_reward
@@ -30,7 +32,6 @@ from sb3_rws.sampling.state_noise import StateNoise
 from sb3_rws.sampling.stream import BatchStream
 from sb3_rws.sampling.table import TransitionTable
 
-PICKLE_VERSION = 3
 ROWS_FOR_STATISTICS = 32_768
 _NOT_IN_SAMPLES = ("next_actions", "has_next_action", "is_reached", "is_random", "steps_to_goal", "episodes")
 VEC_NORMALIZE_REFUSAL = (
@@ -281,11 +282,5 @@ class RWSReplayBuffer(DictReplayBuffer):
         return {name: value for name, value in vars(self).items() if name not in theirs} | {"pickle_version": PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_pickle_version(state["pickle_version"])
+        check_version(state["pickle_version"], PICKLE_VERSION, "format")
         vars(self).update(buffer_state(state))
-
-
-def check_pickle_version(version: int) -> None:
-    """Raise if a saved buffer is from a later release."""
-    if version > PICKLE_VERSION:
-        raise ValueError(f"The buffer has format version {version}; upgrade sb3-rws, which reads up to {PICKLE_VERSION}")

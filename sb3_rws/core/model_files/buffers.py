@@ -11,7 +11,6 @@ from sb3_rws.data.errors import naming
 from sb3_rws.data.formats.safe_pickle import safe_load
 from sb3_rws.data.formats.sb3_buffers import is_buffer, read_buffer
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.sampling.buffer import check_pickle_version
 
 
 def dataset_in_saved_buffer(path: Source) -> GoalDataset:
@@ -21,5 +20,4 @@ def dataset_in_saved_buffer(path: Source) -> GoalDataset:
         buffer = safe_load(file, ReadOptions().max_bytes, allow_pickle=False, may_be_record=lambda _: True)  # type: ignore[arg-type]
         if not (is_buffer(buffer) and hasattr(buffer, "pickle_version")):
             raise DatasetError("it is no RWSReplayBuffer. Read another buffer with load_dataset(path).")
-        check_pickle_version(buffer.pickle_version)
         return GoalDataset.of(read_buffer(buffer))  # type: ignore[arg-type]

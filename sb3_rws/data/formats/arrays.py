@@ -11,7 +11,7 @@ import numpy as np
 from sb3_rws.data.array_names import METADATA, NAMES, holds_pictures
 from sb3_rws.data.columns import Description
 from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.errors import check_version
 from sb3_rws.data.names import EXTRA_PREFIX, STATE_FIELDS, STEP_FIELDS
 from sb3_rws.data.store import EpisodeStore, Hint
 
@@ -92,6 +92,5 @@ def encode_metadata(dataset: EpisodeStore) -> str:
 def decode_metadata(stored: Any) -> dict[str, Any]:
     """Return what :func:`encode_metadata` wrote, as keywords of ``described``. Version 1 has no description."""
     record = json.loads(np.asarray(stored).item())
-    if record["version"] > VERSION:
-        raise DatasetError(f"it has layout version {record['version']}; upgrade sb3-rws, which reads up to {VERSION}")
+    check_version(record["version"], VERSION, "layout")
     return {"metadata": record["metadata"], "description": Description(**record.get("description", {}))}

@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 
 from sb3_rws.data.columns import Description
-from sb3_rws.data.errors import DatasetError, check_size
+from sb3_rws.data.errors import DatasetError, check_size, check_version
 from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture
@@ -55,8 +55,7 @@ def write(dataset: EpisodeStore, file: IO[bytes]) -> None:
 def read_store(file: IO[bytes], options: ReadOptions) -> EpisodeStore:
     file_size = os.fstat(file.fileno()).st_size
     _, version, header_size = PREFIX.unpack(file.read(PREFIX.size))
-    if version > VERSION:
-        raise DatasetError(f"it has format version {version}; upgrade sb3-rws, which reads up to {VERSION}")
+    check_version(version, VERSION, "format")
     position = PREFIX.size + header_size
     if position > file_size:
         raise DatasetError("the file is truncated within its header")

@@ -7,19 +7,23 @@ import numpy as np
 
 from sb3_rws.data.columns import Description
 from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import DatasetError
+from sb3_rws.data.errors import DatasetError, check_version
 from sb3_rws.data.formats.arrays import NamedArrays
 from sb3_rws.data.nesting import flattened
 from sb3_rws.data.store import EpisodeStore
 
+#: Of a saved ``RWSReplayBuffer``.
+PICKLE_VERSION = 3
+
 
 def is_buffer(content: Any) -> bool:
     """Return whether ``content`` is a replay buffer, or the record of one in a pickle."""
-    return hasattr(content, "buffer_size") and (hasattr(content, "dataset") or hasattr(content, "dones"))
+    return hasattr(content, "buffer_size") and any(hasattr(content, name) for name in ("pickle_version", "dataset", "dones"))
 
 
 def read_buffer(buffer: Any) -> EpisodeStore | NamedArrays:
     """Return the dataset of an ``RWSReplayBuffer``, or the episodes of another buffer, oldest first for each env."""
+    check_version(getattr(buffer, "pickle_version", 0), PICKLE_VERSION, "format")
     if (dataset := getattr(buffer, "dataset", None)) is None:
         return NamedArrays(groups=_episodes(buffer))
     if isinstance(dataset, EpisodeStore):

@@ -75,10 +75,10 @@ def check_size(n_bytes: int, max_bytes: int) -> None:
         raise DatasetError(f"it declares {n_bytes:,} bytes of data, above the limit of {max_bytes:,}. {remedy}")
 
 
-def check_packing(n_unpacked: int, n_packed: int) -> None:
-    """Refuse a small archive that would fill the disk or the memory."""
+def check_packing(n_unpacked: int, n_packed: int, remedy: str = "Unpack it first") -> None:
+    """Refuse a small archive or compressed file that would fill the disk or the memory."""
     if n_unpacked > max(LARGE_ARCHIVE, MAX_PACKING * n_packed):
-        raise DatasetError(f"it unpacks to more than the limit of {MAX_PACKING} times its size. Unpack it first")
+        raise DatasetError(f"it unpacks to more than the limit of {MAX_PACKING} times its size. {remedy}")
 
 
 def check_limit(count: int, limit: int, what: str) -> None:

@@ -5,7 +5,9 @@ The episodic layout (WGCSL, GoFAR, GOAT) has one entry per episode in ``o``, ``a
 arrays per episode (robomimic, d3rlpy 2). The flat layout (D4RL, OGBench) has one row per step, and markers of the ends.
 """
 
+import math
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,7 +19,7 @@ from sb3_rws.data.columns import Description, numbered
 from sb3_rws.data.ends import FLAG_KINDS
 from sb3_rws.data.episodes import FLAGS, Labelled, as_table
 from sb3_rws.data.errors import DatasetError, check_size, listed, naming, warn
-from sb3_rws.data.formats.arrays import NamedArrays, Stored, decode_metadata
+from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes, decode_metadata
 from sb3_rws.data.names import LOGGED_ACTION, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, marker_kind
 from sb3_rws.data.nesting import depth, flattened, length
 from sb3_rws.data.options import ReadOptions
@@ -48,7 +50,7 @@ def _from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> EpisodeStor
     if not (arrays := flattened(arrays)):
         raise DatasetError("the dataset is empty: it holds no arrays")
     selection = _selection(arrays, options)
-    arrays, _ = _read(arrays, selection.names | {METADATA}, options.max_bytes)
+    arrays = _read(arrays, selection.names | {METADATA}, options.max_bytes, Counter())
     found = NamedArrays(hints=Hint(0), **decode_metadata(arrays[METADATA])) if METADATA in arrays else NamedArrays()
     if METADATA in arrays:  # nothing in our own files is in doubt
         ends = list(selection.markers) if options.episode_ends is None else options.episode_ends
@@ -114,14 +116,14 @@ def _from_groups(found: NamedArrays, options: ReadOptions) -> EpisodeStore:
 
     def episodes(options: ReadOptions) -> Iterator[Labelled]:
         nonlocal description
-        n_bytes, first_names = 0, None
+        totals, first_names = Counter[str](), None
         for label, group in groups:
             with naming(label):
                 if not isinstance(group, Mapping):
                     raise DatasetError(f"expected a dict of arrays, got {type(group).__name__}")
                 is_new = (names := tuple(arrays := flattened(group))) not in selections
                 selection = selections[names] = _selection(arrays, options) if is_new else selections[names]
-                arrays, n_bytes = _read(arrays, selection.names, options.max_bytes, n_bytes)
+                arrays = _read(arrays, selection.names, options.max_bytes, totals)
                 if first_names is None:
                     if options.episode_ends and not (selection.markers or selection.following):
                         options.refuse("episode_ends", source="episodes with no markers in them")
@@ -152,7 +154,8 @@ def _selection(arrays: Mapping[str, Any], options: ReadOptions) -> Selection:
     unwanted = set(filter(options.leaves_out, arrays))
     odd = odd_arrays({name: values for name, values in arrays.items() if name not in unwanted}, options)
     for name in [] if options.columns else [name for name in arrays if name in NAMES["observation"][:4]]:
-        check_size(getattr(arrays[name], "bytes_in_memory", 0), options.max_bytes)  # whatever else the file may lack
+        if isinstance(one := arrays[name], Stored) and not holds_pictures(one):  # whatever else the file may lack
+            check_size(math.prod(one.shape) * one.dtype.itemsize, options.max_bytes)
     for reason in dict.fromkeys(odd.values()):
         if names := [name for name in odd if odd[name] == reason and not name.startswith("next")]:
             warn(f"Left out {listed(names)}: {reason}.")
@@ -162,11 +165,11 @@ def _selection(arrays: Mapping[str, Any], options: ReadOptions) -> Selection:
     return selection
 
 
-def _read(arrays: Mapping[str, Any], names: set[str], max_bytes: int, n_bytes: int = 0) -> tuple[dict[str, Any], int]:
-    """The arrays with the named ones read from their file, and the bytes that all so far take."""
+def _read(arrays: Mapping[str, Any], names: set[str], max_bytes: int, totals: Counter[str]) -> dict[str, Any]:
+    """The arrays with the named ones read from their file. ``totals`` has the sizes of all so far."""
     stored = {name: array for name, array in arrays.items() if name in names and isinstance(array, Stored)}
-    check_size(n_bytes := n_bytes + sum(array.bytes_in_memory for array in stored.values()), max_bytes)
-    return flattened({**arrays, **{name: array.read() for name, array in stored.items()}}), n_bytes
+    check_sizes(stored.values(), max_bytes, totals)
+    return flattened({**arrays, **{name: array.read() for name, array in stored.items()}})
 
 
 def _description(arrays: Mapping[str, Any], selection: Selection) -> Description:

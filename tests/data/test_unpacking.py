@@ -3,7 +3,11 @@
 import pickle
 from pathlib import Path
 
+import h5py
+import numpy as np
+import pandas as pd
 import pytest
+import zarr
 
 from sb3_rws import load_dataset
 from sb3_rws.data import DatasetError
@@ -17,3 +21,50 @@ def test_a_buffer_of_a_later_release_asks_for_an_upgrade(tmp_path, monkeypatch, 
         (tmp_path / "buffer.pkl").write_bytes(pickle.dumps(buffer))
     with pytest.raises(DatasetError, match="version 99; upgrade sb3-rws"):
         load_dataset(tmp_path / "buffer.pkl", allow_pickle=allow_pickle)
+
+
+GOAL = {"goal_columns": [0, 1]}
+
+
+def log(n_rows=60, **others):
+    actions = np.random.default_rng(0).uniform(-1, 1, (n_rows, 2)).astype("f4")
+    states = (actions.cumsum(axis=0) - actions) / 10
+    return {"state": states, "action": actions, "terminals": np.arange(n_rows) % 20 == 19, **others}
+
+
+def written(path, arrays, chunk=10):
+    if path.suffix == ".npz":
+        np.savez_compressed(path, **arrays)
+    elif path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            for name, values in arrays.items():
+                file.create_dataset(name, data=values, chunks=(chunk, *values.shape[1:]), compression="gzip")
+    elif path.suffix == ".zarr":
+        root = zarr.open_group(path, mode="w", zarr_format=2)
+        root.create_array("meta/episode_ends", data=1 + np.flatnonzero(arrays["terminals"]))
+        for name in arrays.keys() - {"terminals"}:
+            chunks, config = (chunk, *arrays[name].shape[1:]), {"write_empty_chunks": True}
+            root.create_array(f"data/{name}", data=arrays[name], chunks=chunks, config=config)
+    else:
+        pd.DataFrame({name: list(values) for name, values in arrays.items()}).to_parquet(path, compression="zstd")
+    return path
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".zarr", ".parquet"])
+def test_the_packing_limit_holds_for_compressed_arrays_but_spares_constant_columns(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("sb3_rws.data.errors.LARGE_ARCHIVE", 2**16)
+    sound = log(2000)
+    blank = sound | {"state": np.zeros((2000, 500), "f4"), "action": np.zeros((2000, 2), "f4")}
+    with pytest.raises(DatasetError, match="limit of 200 times its size"):
+        load_dataset(written(tmp_path / f"blank{suffix}", blank, 2000), **GOAL)
+    sound["state"] = np.hstack([sound["state"], np.ones((2000, 300), "f4")])
+    assert load_dataset(written(tmp_path / f"sound{suffix}", sound, 2000), **GOAL).n_transitions == 1900
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".zarr"])
+def test_black_frames_are_read_up_to_max_bytes(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("sb3_rws.data.errors.LARGE_ARCHIVE", 2**16)
+    path = written(tmp_path / f"log{suffix}", log(top=np.zeros((60, 128, 128, 3), "u1")), 30)
+    assert load_dataset(path, columns={"extra/top": "top"}, **GOAL)["top"].shape == (60, 128, 128, 3)
+    with pytest.raises(DatasetError, match=r"200 times its size.*max_bytes"):
+        load_dataset(path, columns={"extra/top": "top"}, max_bytes=2**21, **GOAL)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 from sb3_rws.data.array_names import METADATA, NAMES, holds_pictures
 from sb3_rws.data.columns import Description
 from sb3_rws.data.episodes import Labelled
-from sb3_rws.data.errors import check_version
+from sb3_rws.data.errors import check_limit, check_packing, check_size, check_version
 from sb3_rws.data.names import EXTRA_PREFIX, STATE_FIELDS, STEP_FIELDS
+from sb3_rws.data.pictures import MAX_PIXELS
 from sb3_rws.data.store import EpisodeStore, Hint
 
 VERSION = 2
@@ -25,18 +27,26 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[], Any]
+    size_in_file: Callable[[], int]
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
-    @property
-    def bytes_in_memory(self) -> int:
-        """Pictures do not count, as they go to disk when there are many."""
-        return 0 if holds_pictures(self) else math.prod(self.shape) * self.dtype.itemsize
-
     def __len__(self) -> int:
         return self.shape[0]
+
+
+def check_sizes(arrays: Iterable[Stored], max_bytes: int, totals: Counter[str]) -> None:
+    """Add to ``totals`` what reading these arrays takes, and refuse them if that is too much."""
+    for array in arrays:
+        totals["pictures" if holds_pictures(array) else "numbers"] += math.prod(array.shape) * array.dtype.itemsize
+        check_limit(holds_pictures(array) * math.prod(array.shape[-3:]) // 4, MAX_PIXELS, "pixels in a picture")
+        check_size(totals["numbers"], max_bytes)  # pictures go to disk when there are many
+        totals["in the file"] += array.size_in_file()
+    check_packing(totals["numbers"], totals["in the file"], "Store it without compression")
+    if totals["pictures"] > max_bytes:  # up to there, a camera may well have been covered
+        check_packing(totals["pictures"], totals["in the file"], "If its pictures are so plain, raise max_bytes (--max-bytes)")
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from sb3_rws.data.errors import DatasetError, check_size, leaving, optional_module
+from sb3_rws.data.errors import DatasetError, check_packing, check_size, leaving, optional_module
 from sb3_rws.data.formats import table
 from sb3_rws.data.formats.cells import TextTable
 from sb3_rws.data.formats.csv_columns import Columns, find_columns
@@ -62,7 +62,8 @@ def read_parquet(file: IO[bytes], options: ReadOptions, known_pictures: Collecti
     groups = map(source.metadata.row_group, range(source.num_row_groups))
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
     chunks = [chunk for chunk in chunks if not chunk.path_in_schema.startswith(tuple(others))]
-    check_size(sum(max(4 * chunk.num_values, chunk.total_uncompressed_size) for chunk in chunks), options.max_bytes)
+    check_size(n_bytes := sum(max(4 * one.num_values, one.total_uncompressed_size) for one in chunks), options.max_bytes)
+    check_packing(n_bytes, file.seek(0, 2), "Store it without its constant columns, or as CSV")
     # A text that every row repeats is held once.
     texts = [one.name for one in source.schema_arrow if str(one.type).endswith("string")]
     content = flat(type(source)(file, read_dictionary=texts).read(header, use_pandas_metadata=False))

@@ -71,8 +71,10 @@ def stored(name: str, table: h5py.Dataset) -> Stored:
     is_ragged = table.dtype == object
     is_bytes = (table.ndim == 2 and table.dtype == np.uint8) or (table.ndim == 1 and (is_ragged or table.dtype.kind == "S"))
     if is_bytes and table.size and not (table.external or table.is_virtual) and _file_in(table, 0).startswith(IMAGE_MAGICS):
-        return Stored((len(table), 1, 1, 3), np.dtype(np.uint8), partial(_decoded, name, table))  # its size is not known yet
-    return Stored(table.shape or (), np.dtype("V1") if is_ragged and name != METADATA else table.dtype, read)
+        shape = len(table), 1, 1, 3  # a picture's is not known yet
+        return Stored(shape, np.dtype(np.uint8), partial(_decoded, name, table), table.id.get_storage_size)
+    dtype = np.dtype("V1") if is_ragged and name != METADATA else table.dtype
+    return Stored(table.shape or (), dtype, read, table.id.get_storage_size)
 
 
 def _file_in(table: h5py.Dataset, row: int) -> bytes:

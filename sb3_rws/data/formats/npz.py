@@ -3,6 +3,7 @@
 import io
 import math
 import zipfile
+from collections import Counter
 from typing import IO, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.lib import format as npy
 from sb3_rws.data.array_names import may_be_read
 from sb3_rws.data.errors import DatasetError, check_packing, check_size
 from sb3_rws.data.formats import imitation
-from sb3_rws.data.formats.arrays import NamedArrays, Stored, flat_arrays
+from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes, flat_arrays
 from sb3_rws.data.formats.safe_pickle import safe_load
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import roomy_array
@@ -30,7 +31,7 @@ def read_arrays(file: IO[bytes], options: ReadOptions) -> NamedArrays:
     for name in [name for name, array in arrays.items() if array.dtype.hasobject and may_be_read(name, options.named)]:
         arrays[name] = arrays[name].read()  # only its content tells what it is, and it may hold dicts
     if arrays.keys() >= imitation.ARRAYS:
-        check_size(sum(arrays[name].bytes_in_memory for name in ("obs", "acts")), options.max_bytes)
+        check_sizes((arrays[name] for name in imitation.ARRAYS), options.max_bytes, Counter())
         return imitation.of_archive(arrays)
     return NamedArrays(arrays)
 
@@ -55,4 +56,4 @@ def _stored(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOpti
             check_packing(member.file_size, member.compress_size)  # uneven episodes, which NumPy pickles
             return safe_load(io.BytesIO(file.read()[start:]), options.max_bytes, options.allow_pickle)
 
-    return Stored(shape, dtype, read)
+    return Stored(shape, dtype, read, lambda: member.compress_size)

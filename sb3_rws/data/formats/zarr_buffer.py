@@ -4,7 +4,8 @@ import json
 import math
 import re
 import zipfile
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ import numpy as np
 
 from sb3_rws.data.array_names import NAMES
 from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
-from sb3_rws.data.formats.arrays import NamedArrays, Stored
+from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes
 from sb3_rws.data.mapped import release
 from sb3_rws.data.names import is_bookkeeping
 from sb3_rws.data.options import ReadOptions
@@ -41,19 +42,17 @@ def read_zarr(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
     store = path if path.is_dir() else zarr.storage.ZipStore(str(path), mode="r")
     arrays = {}
 
-    def opened(name: str) -> Any:
-        options.fetch([path / name])
-        return zarr.open_array(store, path=root + name, mode="r")
-
     for group in [group for group in ("data", "meta") if (top / group).is_dir()]:
         for folder in sorted((top / group).iterdir(), key=lambda folder: folder.name):
             name, files = f"{group}/{folder.name}", [folder / ".zarray", folder / "zarr.json"]
             if (headers := [_header(file) for file in files if file.is_file()]) and "shape" in headers[-1]:
-                arrays[name] = _stored(name, headers, partial(opened, name), folder, options)
+                opened = partial(zarr.open_array, store, path=root + name, mode="r")
+                arrays[name] = _stored(name, headers, opened, folder, options)
     if "meta/episode_ends" not in arrays:
         raise DatasetError(f"it is a Zarr store with no meta/episode_ends, but {listed(arrays) or 'no arrays under data/'}")
+    check_sizes([ends := arrays["meta/episode_ends"]], options.max_bytes, Counter())
     data = {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}
-    return NamedArrays(_by_role(data, options) | {"episode_lengths": np.diff(arrays["meta/episode_ends"].read(), prepend=0)})
+    return NamedArrays(_by_role(data, options) | {"episode_lengths": np.diff(ends.read(), prepend=0)})
 
 
 def _by_role(data: dict[str, Stored], options: ReadOptions) -> dict[str, Any]:
@@ -98,19 +97,25 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
             optional_module("imagecodecs.numcodecs", "umi", f"'{name}'").register_codecs(verbose=False)
         array = opened()
         check_size(math.prod(array.chunks) * array.dtype.itemsize, options.max_bytes)
-        _check_chunks(name, array, folder)
+        _check_chunks(name, array, _files(folder, options))
         return _pictures(name, array) if len(shape) == 4 else array[...]
 
-    return Stored(shape, np.dtype(np.uint8 if len(shape) == 4 else kind if is_number else "U1"), read)
+    dtype = np.dtype(np.uint8 if len(shape) == 4 else kind if is_number else "U1")
+    return Stored(shape, dtype, read, lambda: sum(_files(folder, options).values()))
 
 
-def _check_chunks(name: str, array: Any, folder: Any) -> None:
+def _files(folder: Any, options: ReadOptions) -> dict[str, int]:
+    """The size of each of an array's files, once they are downloaded."""
+    if prefix := getattr(folder, "at", ""):  # inside a zip
+        members = (one for one in folder.root.infolist() if one.filename.startswith(prefix))
+        return {one.filename.removeprefix(prefix): one.compress_size for one in members}
+    options.fetch([folder])
+    return {one.relative_to(folder).as_posix(): one.stat().st_size for one in folder.rglob("*") if one.is_file()}
+
+
+def _check_chunks(name: str, array: Any, files: Iterable[str]) -> None:
     """Zarr reads an absent chunk as its fill value, which is right only if the rows beside it rest at that value."""
     sizes = np.array(getattr(array, "shards", None) or array.chunks)
-    if prefix := getattr(folder, "at", ""):  # inside a zip
-        files = [one.removeprefix(prefix) for one in folder.root.namelist() if one.startswith(prefix)]
-    else:
-        files = [one.relative_to(folder).as_posix() for one in folder.rglob("*") if one.is_file()]
     stored = {tuple(map(int, re.findall(r"\d+", file))) for file in files if re.fullmatch(r"(c[./])?\d+([./]\d+)*", file)}
     check_limit(math.prod(grid := (-(-np.array(array.shape) // sizes)).tolist()), MAX_CHUNKS, "chunks in an array")
     for chunk in (chunk for chunk in np.ndindex(*grid) if chunk not in stored):

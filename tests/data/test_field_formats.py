@@ -44,7 +44,7 @@ def test_diffusion_policys_zarr_decodes_only_the_pictures_asked_for(tmp_path, ve
         img=pictures,
     )
     store.close()
-    with pytest.warns(UserWarning, match="Left out the pictures 'img'"):
+    with pytest.warns(UserWarning, match="Left out 'img'"):
         assert_drives(data := load_dataset(path, **GOAL), without_last(EPISODES))
     assert "img" not in data
     np.testing.assert_array_equal(

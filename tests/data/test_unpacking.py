@@ -65,6 +65,28 @@ def test_the_packing_limit_holds_for_compressed_arrays_but_spares_constant_colum
 def test_black_frames_are_read_up_to_max_bytes(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr("sb3_rws.data.errors.LARGE_ARCHIVE", 2**16)
     path = written(tmp_path / f"log{suffix}", log(top=np.zeros((60, 128, 128, 3), "u1")), 30)
-    assert load_dataset(path, columns={"extra/top": "top"}, **GOAL)["top"].shape == (60, 128, 128, 3)
+    assert load_dataset(path, **GOAL)["top"].shape == (60, 128, 128, 3)
     with pytest.raises(DatasetError, match=r"200 times its size.*max_bytes"):
-        load_dataset(path, columns={"extra/top": "top"}, max_bytes=2**21, **GOAL)
+        load_dataset(path, max_bytes=2**21, **GOAL)
+
+
+def frames(n_rows=60):
+    return np.random.default_rng(1).integers(256, size=(n_rows, 6, 8, 3), dtype="u1")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".zarr"])
+def test_a_camera_beside_the_state_is_kept_unless_it_is_unwanted(tmp_path, suffix):
+    path = written(tmp_path / f"log{suffix}", log(top=frames()))
+    np.testing.assert_array_equal(load_dataset(path, **GOAL)["top"], frames())
+    assert "top" not in load_dataset(path, pictures=False, **GOAL)
+    assert "top" not in load_dataset(path, leave_out="top", **GOAL)
+    assert "top" not in load_dataset(path, columns={"extra/camera": "top"}, **GOAL)
+
+
+def test_a_zarr_with_no_state_keeps_its_cameras_even_as_floats(tmp_path):
+    arrays = log(wrist=frames().astype("f4"))
+    arrays["joints"] = arrays.pop("state")
+    data = load_dataset(written(tmp_path / "log.zarr", arrays), **GOAL)
+    np.testing.assert_array_equal(data["wrist"], frames())
+    np.testing.assert_array_equal(data["observation"], arrays["joints"])

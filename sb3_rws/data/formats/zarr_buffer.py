@@ -33,7 +33,7 @@ MAX_HEADER_BYTES, MAX_CHUNKS = 2**20, 10**7
 
 def read_zarr(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
     """
-    The observation is ``state`` or ``obs``, or else every vector beside the action. Pictures must be asked for.
+    The observation is ``state`` or ``obs``, or else every vector beside the action. Cameras are extra observations.
 
     :param root: The store's folder inside a zip, with its last slash.
     """
@@ -57,11 +57,11 @@ def read_zarr(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
 
 def _by_role(data: dict[str, Stored], options: ReadOptions) -> dict[str, Any]:
     given = {str(name) for names in options.named.values() for name in names}
-    cameras = [name for name, array in data.items() if array.ndim == 4 and name not in given]
-    if unread := [name for name in cameras if not options.leaves_out(name, is_camera=True)]:
-        warn(f"Left out the pictures {listed(unread)}. To read one, pass columns={{'extra/<key>': '{unread[0]}'}}.")
     has_state, arrays = data.keys() & NAMES["observation"] or "observation" in options.named, {}
-    for name in [name for name in data if name not in cameras]:
+    for name in data:
+        # Floats beside a whole state, such as PushT's drawing of it, count as pictures only at the user's word.
+        if data[name].ndim == 4 and (name in given or name == options.goal_camera or not has_state):
+            data[name] = replace(data[name], dtype=np.dtype(np.uint8))
         # UMI repeats each demonstration's first and last pose in every row, and the last is not known when acting.
         is_other = name in given or name in sum(NAMES.values(), ()) or is_bookkeeping(name) or "_demo_" in name
         arrays[name if has_state or (is_other and not _UMI_POSE.fullmatch(name)) else f"obs/{name}"] = data[name]
@@ -94,14 +94,14 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
         if unsafe := [codec for codec in codecs if not _SAFE_CODECS.fullmatch(codec)]:
             raise DatasetError(f"'{name}' is stored with the codec {listed(unsafe)}, which is not known to be safe")
         if any(codec.startswith("imagecodecs") for codec in codecs):
-            optional_module("imagecodecs.numcodecs", "umi", f"'{name}'").register_codecs(verbose=False)
+            purpose = f"Unless pictures=False (--no-pictures) leaves it out, '{name}'"
+            optional_module("imagecodecs.numcodecs", "umi", purpose).register_codecs(verbose=False)
         array = opened()
         check_size(math.prod(array.chunks) * array.dtype.itemsize, options.max_bytes)
         _check_chunks(name, array, _files(folder, options))
         return _pictures(name, array) if len(shape) == 4 else array[...]
 
-    dtype = np.dtype(np.uint8 if len(shape) == 4 else kind if is_number else "U1")
-    return Stored(shape, dtype, read, lambda: sum(_files(folder, options).values()))
+    return Stored(shape, np.dtype(kind if is_number else "U1"), read, lambda: sum(_files(folder, options).values()))
 
 
 def _files(folder: Any, options: ReadOptions) -> dict[str, int]:

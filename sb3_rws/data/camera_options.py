@@ -9,7 +9,7 @@ from sb3_rws.data.errors import DatasetError, MissingGoalError, listed
 from sb3_rws.data.joining import Store
 from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import at_most, is_picture
+from sb3_rws.data.pictures import are_same, at_most, is_picture
 from sb3_rws.data.store import EpisodeStore
 
 N_PAIRS, PAIR_STEPS = 64, 10
@@ -22,7 +22,7 @@ def with_cameras(dataset: Store, options: ReadOptions) -> Store:
     arrays = {field: small.get(id(array), array) for field, array in dataset.arrays.items()}
     if options.goal_camera is not None:
         arrays["achieved_goal"] = arrays[camera := camera_matching(dataset, options.goal_camera)]
-        if dataset[camera] is not dataset["achieved_goal"]:
+        if not are_same([dataset[camera]], [dataset["achieved_goal"]]):
             arrays.pop("desired_goal", None)
     is_unchanged = all(arrays.get(field) is array for field, array in dataset.arrays.items())
     return dataset if is_unchanged else dataset.with_arrays(arrays, dataset.description)

@@ -29,6 +29,8 @@ def as_described(dataset: Store, options: ReadOptions) -> Store:
 
 def as_chosen(dataset: Store, options: ReadOptions) -> Store:
     """Return the dataset checked and with every option applied. Episodes are chosen last, by the numbers that info shows."""
+    if Hint.FINISHED in dataset.hints:
+        return dataset.settled()
     dataset = as_described(dataset, options)
     if options.episode_ends is None or len(options.episode_ends):
         dataset = without_gaps(dataset, options)

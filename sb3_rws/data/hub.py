@@ -4,6 +4,7 @@ import json
 import re
 import tempfile
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -93,9 +94,10 @@ def download(name: str) -> tuple[Path, Callable[[Iterable[Path]], None]]:
         return Path(hf_hub_download(repo, file, repo_type="dataset", revision=revision))
 
     def fetch(paths: Iterable[Path]) -> None:
-        wanted = tuple(f"{path.relative_to(top).as_posix()}/" for path in paths if not path.is_file())
+        wanted = (path.relative_to(top).as_posix() for path in paths if not path.is_file())
+        spans = ([bisect_left(names, one + end, key="{}/".format) for end in "/0"] for one in wanted)  # '0' follows '/'
         with _explained(name), ThreadPoolExecutor(8) as pool:
-            list(pool.map(get, [one for one in names if f"{one}/".startswith(wanted)]))
+            list(pool.map(get, [one for first, stop in spans for one in names[first:stop]]))
 
     with _explained(name):
         try:
@@ -112,7 +114,7 @@ def download(name: str) -> tuple[Path, Callable[[Iterable[Path]], None]]:
                 if not (top / folder).is_dir():
                     raise
                 return top / folder, fetch
-            names = HfApi().list_repo_files(repo, repo_type="dataset", revision=revision)
+            names = sorted(HfApi().list_repo_files(repo, repo_type="dataset", revision=revision), key="{}/".format)
             if not (inside := [one.removeprefix(folder) for one in names if one.startswith(folder)]):
                 raise
         with naming(name):

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from sb3_rws.data.array_names import METADATA, NAMES, Selection, holds_pictures, odd_arrays, report_unread, select
+from sb3_rws.data.choosing import as_chosen
 from sb3_rws.data.columns import Description, numbered
 from sb3_rws.data.ends import FLAG_KINDS
 from sb3_rws.data.episodes import FLAGS, Labelled, as_table
@@ -26,6 +27,7 @@ from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers
 from sb3_rws.data.parallel import is_interleaved
 from sb3_rws.data.pictures import as_vectors, is_picture
+from sb3_rws.data.placeholders import placeholders, postponed, with_pictures
 from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import EpisodeStore, Hint, size_of
 from sb3_rws.data.timing import clock_field
@@ -49,7 +51,15 @@ def episodes_of(found: NamedArrays, options: ReadOptions) -> EpisodeStore:
 def _from_arrays(arrays: Mapping[str, Any], options: ReadOptions) -> EpisodeStore:
     if not (arrays := flattened(arrays)):
         raise DatasetError("the dataset is empty: it holds no arrays")
-    selection = _selection(arrays, options)
+    if not (cameras := postponed(arrays, selection := _selection(arrays, options), options)):
+        return _from_selection(arrays, selection, options)
+    if options.episode_ends is None and selection.fields["observation"][0] in cameras:  # placeholders show no reset
+        options = replace(options, episode_ends=list(selection.markers))
+    dataset = _from_selection({**arrays, **placeholders(cameras)}, selection, options)
+    return with_pictures(as_chosen(dataset, options), cameras).hinted(Hint.FINISHED)
+
+
+def _from_selection(arrays: Mapping[str, Any], selection: Selection, options: ReadOptions) -> EpisodeStore:
     arrays = _read(arrays, selection.names | {METADATA}, options.max_bytes, Counter())
     found = NamedArrays(hints=Hint(0), **decode_metadata(arrays[METADATA])) if METADATA in arrays else NamedArrays()
     if METADATA in arrays:  # nothing in our own files is in doubt

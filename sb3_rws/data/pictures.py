@@ -5,6 +5,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,19 @@ def gathered(frames: Iterable[tuple[int, np.ndarray]], n_rows: int, max_side: in
         pictures[row] = picture
         if count % (1 + PART_BYTES // picture.size) == 0:
             release(pictures)
+    return pictures
+
+
+def read_in_chunks(read: Callable[[slice], np.ndarray], shape: Sequence[int], chunk: int, rows: Any = None) -> np.ndarray:
+    """Return the pictures that a file stores ``chunk`` rows at a time, or these rising rows, with no other chunk read."""
+    rows = np.arange(shape[0]) if rows is None else rows
+    pictures = roomy_array((len(rows), *shape[1:]))
+    at_once = chunk * max(PART_BYTES // (1 + 4 * chunk * math.prod(shape[1:])), 1)  # they may be stored as floats
+    firsts = np.flatnonzero((np.diff(rows // at_once, prepend=-1) > 0) | (np.diff(rows, prepend=0) > chunk))
+    for first, stop in pairwise([*firsts, len(rows)]):
+        own = rows[first:stop]
+        pictures[first:stop] = read(slice(int(own[0]), int(own[-1]) + 1))[own - own[0]]
+        release(pictures)
     return pictures
 
 

@@ -37,6 +37,8 @@ class Hint(Flag):
     VELOCITIES = auto()
     #: The reader has left out the episodes that the user does not want.
     CHOSEN = auto()
+    #: The last stage has run already.
+    FINISHED = auto()
 
 
 def row_chunks(array: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

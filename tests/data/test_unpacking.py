@@ -1,9 +1,11 @@
 """What is unpacked and decoded of a file, and what is not."""
 
 import pickle
+import shutil
 from pathlib import Path
 
 import h5py
+import huggingface_hub
 import numpy as np
 import pandas as pd
 import pytest
@@ -90,3 +92,52 @@ def test_a_zarr_with_no_state_keeps_its_cameras_even_as_floats(tmp_path):
     data = load_dataset(written(tmp_path / "log.zarr", arrays), **GOAL)
     np.testing.assert_array_equal(data["wrist"], frames())
     np.testing.assert_array_equal(data["observation"], arrays["joints"])
+
+
+@pytest.mark.filterwarnings("ignore:Cut the episodes")
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".zarr"])
+@pytest.mark.parametrize("options", [{}, {"fps": 10, "resample": 4}, {"cut": 7}, {"goal_camera": "top", "goal_columns": None}])
+def test_chosen_episodes_are_those_of_the_whole_log(tmp_path, suffix, options):
+    arrays = log(top=frames(), side=frames()[::-1, :4])
+    arrays["state"][10:20] += arrays["state"][0] - arrays["state"][10] + 5  # a reset that nothing marks
+    path, options = written(tmp_path / f"log{suffix}", arrays), GOAL | options
+    whole = load_dataset(path, **options)
+    assert whole.n_episodes > 3
+    assert load_dataset(path, episodes=[3, 1], **options).fingerprint == whole[[3, 1]].fingerprint
+    assert load_dataset(path, drop_episodes=[0], **options).fingerprint == whole[1:].fingerprint
+
+
+def test_a_chosen_episode_ends_on_its_next_picture(tmp_path):
+    arrays = log(top=frames(61)[:-1], next_top=frames(61)[1:])
+    path = written(tmp_path / "log.h5", arrays | {"next_state": arrays["state"] + arrays["action"] / 10})
+    np.testing.assert_array_equal(load_dataset(path, episodes=[1], **GOAL)["top"], frames(61)[20:41])
+
+
+@pytest.mark.parametrize(("suffix", "name"), [(".h5", "top"), (".zarr", "top"), (".zarr", "state")])
+def test_the_pictures_of_other_episodes_are_not_decoded(tmp_path, suffix, name):
+    path = written(tmp_path / f"log{suffix}", log(**{name: frames()}))
+    if suffix == ".zarr":
+        (path / f"data/{name}/2.0.0.0").write_bytes(b"no chunk")
+    else:
+        with h5py.File(path, "r+") as file:
+            file[name].id.write_direct_chunk((20, 0, 0, 0), b"no chunk")
+    options, field = (GOAL, "top") if name == "top" else ({}, "observation")
+    np.testing.assert_array_equal(load_dataset(path, episodes=[2, 0], **options)[field], frames()[np.r_[40:60, :20]])
+    with pytest.raises(DatasetError):
+        load_dataset(path, episodes=[1], **options)
+
+
+def test_the_chunks_of_other_episodes_are_not_downloaded(tmp_path, monkeypatch):
+    remote, cache = written(tmp_path / "log.zarr", log(top=frames())), tmp_path / "cache/commit"
+    names = [file.relative_to(remote).as_posix() for file in remote.rglob("*") if file.is_file()]
+
+    def download(_, name, **__):
+        if name not in names:
+            raise huggingface_hub.errors.EntryNotFoundError(name)
+        (cache / name).parent.mkdir(parents=True, exist_ok=True)
+        return shutil.copy(remote / name, cache / name)
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+    monkeypatch.setattr(huggingface_hub.HfApi, "list_repo_files", lambda *_, **__: names)
+    np.testing.assert_array_equal(load_dataset("hf://lab/log", episodes=[1], **GOAL)["top"], frames()[20:40])
+    assert sorted(file.name for file in cache.glob("data/top/[0-9]*")) == ["2.0.0.0", "3.0.0.0"]

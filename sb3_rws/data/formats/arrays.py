@@ -26,7 +26,8 @@ class Stored:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[], Any]
+    #: Of pictures, it takes the rising rows that are wanted, if not all are.
+    read: Callable[..., Any]
     size_in_file: Callable[[], int]
 
     @property

@@ -13,7 +13,7 @@ from sb3_rws.data.formats.arrays import NamedArrays, Stored, flat_arrays
 from sb3_rws.data.names import marker_kind, natural_order
 from sb3_rws.data.nesting import MAX_NESTING
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import IMAGE_MAGICS, decoded, gathered, is_picture, roomy_array
+from sb3_rws.data.pictures import IMAGE_MAGICS, decoded, gathered, is_picture, read_in_chunks
 from sb3_rws.data.store import EpisodeStore, Hint
 
 Tables = dict[str, h5py.Dataset]
@@ -60,13 +60,11 @@ def tables_in(root: h5py.Group) -> Tables:
 def stored(name: str, table: h5py.Dataset) -> Stored:
     """Return an array that is read when it is asked for. Rows that are image files are then decoded."""
 
-    def read() -> np.ndarray:
+    def read(rows: np.ndarray | None = None) -> np.ndarray:
         if table.external or table.is_virtual:
             raise DatasetError(f"'{name}' is stored in another file, which is not followed")
-        if not is_picture(table) or not table.size:
-            return table[()]
-        table.read_direct(pictures := roomy_array(table.shape))
-        return pictures
+        chunk = table.chunks[0] if table.chunks else 1
+        return read_in_chunks(table.__getitem__, table.shape, chunk, rows) if is_picture(table) else table[()]
 
     is_ragged = table.dtype == object
     is_bytes = (table.ndim == 2 and table.dtype == np.uint8) or (table.ndim == 1 and (is_ragged or table.dtype.kind == "S"))
@@ -81,7 +79,7 @@ def _file_in(table: h5py.Dataset, row: int) -> bytes:
     return bytes(cell) if isinstance(cell := table[row], bytes | np.ndarray) else b""
 
 
-def _decoded(name: str, table: h5py.Dataset) -> np.ndarray:
+def _decoded(name: str, table: h5py.Dataset, rows: np.ndarray | None = None) -> np.ndarray:
     """ALOHA encodes with OpenCV, which takes the channels in reverse, so this reverses them too to give what was logged."""
     order = -1 if table.file.attrs.get("compress") else 1
 
@@ -92,7 +90,8 @@ def _decoded(name: str, table: h5py.Dataset) -> np.ndarray:
             raise DatasetError(f"'{name}' has a damaged picture at step {row} ({error})") from error
         return values[..., ::order] if values.shape[-1] == 3 else values
 
-    return gathered(enumerate(map(picture, range(len(table)))), len(table))
+    wanted = range(len(table)) if rows is None else rows.tolist()
+    return gathered(enumerate(map(picture, wanted)), len(wanted))
 
 
 def _episode_groups(tables: Tables, options: ReadOptions) -> dict[str, Tables]:

@@ -4,6 +4,7 @@ import io
 import math
 import zipfile
 from collections import Counter
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from sb3_rws.data.formats import imitation
 from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes, flat_arrays
 from sb3_rws.data.formats.safe_pickle import safe_load
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import roomy_array
+from sb3_rws.data.pictures import read_in_chunks
 from sb3_rws.data.store import EpisodeStore
 
 
@@ -42,17 +43,19 @@ def _stored(archive: zipfile.ZipFile, member: zipfile.ZipInfo, options: ReadOpti
         shape, is_column_major, dtype = (npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0)(file)
         start = file.tell()
 
-    def read() -> Any:
+    def pictures(file: IO[bytes], span: slice) -> np.ndarray:
+        file.seek(start + span.start * (size := math.prod(shape[1:])))
+        if len(content := file.read((span.stop - span.start) * size)) < (span.stop - span.start) * size:
+            raise DatasetError("its pictures are truncated")
+        return np.frombuffer(content, np.uint8).reshape(span.stop - span.start, *shape[1:])
+
+    def read(rows: Any = None) -> Any:
         with archive.open(member) as file:
             if len(shape) >= 4 and dtype == np.uint8 and not is_column_major:  # pictures, which may not fit in memory
-                file.seek(start)
-                for row in (pictures := roomy_array(shape)):
-                    if file.readinto(row.reshape(-1).data) < row.size:  # type: ignore[attr-defined]
-                        raise DatasetError("its pictures are truncated")
-                return pictures
+                return read_in_chunks(partial(pictures, file), shape, 1, rows)
             check_size(max(math.prod(shape) * dtype.itemsize, member.file_size - start), options.max_bytes)
             if not dtype.hasobject:
-                return npy.read_array(file, allow_pickle=False)
+                return npy.read_array(file, allow_pickle=False)[... if rows is None else rows]
             check_packing(member.file_size, member.compress_size)  # uneven episodes, which NumPy pickles
             return safe_load(io.BytesIO(file.read()[start:]), options.max_bytes, options.allow_pickle)
 

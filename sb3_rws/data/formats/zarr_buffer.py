@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +17,9 @@ import numpy as np
 from sb3_rws.data.array_names import NAMES
 from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
 from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes
-from sb3_rws.data.mapped import release
 from sb3_rws.data.names import is_bookkeeping
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import roomy_array
+from sb3_rws.data.pictures import read_in_chunks
 
 _UMI_POSE = re.compile(r"robot(\d+)_(eef_pos|eef_rot_axis_angle|gripper_width)")
 #: A file names its own codecs, and some, such as pickle, run code.
@@ -27,7 +27,6 @@ _SAFE_CODECS = re.compile(
     r"(numcodecs\.)?(blosc|zstd|zlib|gzip|bz2|lzma|lz4|delta|shuffle|bitround|quantize|fixedscaleoffset|bytes|crc32c?|transpose"
     r"|sharding_indexed|imagecodecs_(jpegxl|jpeg2k|jpeg|png))"
 )
-BYTES_AT_ONCE = 2**25
 MAX_HEADER_BYTES, MAX_CHUNKS = 2**20, 10**7
 
 
@@ -88,7 +87,7 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
     shape, kind = tuple(header["shape"]), header.get("dtype") or header.get("data_type")
     is_number = isinstance(kind, str) and re.fullmatch(r"[<>|]?[biuf]\d+|bool|u?int\d+|float\d+", kind)
 
-    def read() -> np.ndarray:
+    def read(rows: np.ndarray | None = None) -> np.ndarray:
         stated = [one.get(key) for one in headers for key in ("compressor", "filters", "codecs", "storage_transformers")]
         codecs = re.findall(r'"(?:id|name)": "([^"]*)"', json.dumps(stated))
         if unsafe := [codec for codec in codecs if not _SAFE_CODECS.fullmatch(codec)]:
@@ -98,27 +97,38 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
             optional_module("imagecodecs.numcodecs", "umi", purpose).register_codecs(verbose=False)
         array = opened()
         check_size(math.prod(array.chunks) * array.dtype.itemsize, options.max_bytes)
-        _check_chunks(name, array, _files(folder, options))
-        return _pictures(name, array) if len(shape) == 4 else array[...]
+        _check_chunks(name, array, partial(_files, folder, options), rows)
+        if len(shape) != 4:
+            return array[...]
+        first = 0 if rows is None else rows[0]
+        return read_in_chunks(lambda span: _pictures(name, array[span], span.start == first), shape, array.chunks[0], rows)
 
     return Stored(shape, np.dtype(kind if is_number else "U1"), read, lambda: sum(_files(folder, options).values()))
 
 
-def _files(folder: Any, options: ReadOptions) -> dict[str, int]:
-    """The size of each of an array's files, once they are downloaded."""
+def _files(folder: Any, options: ReadOptions, chunks: Iterable[tuple[int, ...]] = ()) -> dict[str, int]:
+    """The size of each of an array's files, once these chunks or else all are downloaded."""
     if prefix := getattr(folder, "at", ""):  # inside a zip
         members = (one for one in folder.root.infolist() if one.filename.startswith(prefix))
         return {one.filename.removeprefix(prefix): one.compress_size for one in members}
-    options.fetch([folder])
+    keys = (mark.join(map(str, key)) for chunk in chunks for key in (chunk, ("c", *chunk)) for mark in "./")
+    options.fetch([folder / key for key in keys] or [folder])
     return {one.relative_to(folder).as_posix(): one.stat().st_size for one in folder.rglob("*") if one.is_file()}
 
 
-def _check_chunks(name: str, array: Any, files: Iterable[str]) -> None:
+def _check_chunks(name: str, array: Any, files_for: Callable[..., Iterable[str]], rows: np.ndarray | None) -> None:
     """Zarr reads an absent chunk as its fill value, which is right only if the rows beside it rest at that value."""
+
+    def present(files: Iterable[str]) -> set[tuple[int, ...]]:
+        return {tuple(map(int, re.findall(r"\d+", file))) for file in files if re.fullmatch(r"(c[./])?\d+([./]\d+)*", file)}
+
     sizes = np.array(getattr(array, "shards", None) or array.chunks)
-    stored = {tuple(map(int, re.findall(r"\d+", file))) for file in files if re.fullmatch(r"(c[./])?\d+([./]\d+)*", file)}
     check_limit(math.prod(grid := (-(-np.array(array.shape) // sizes)).tolist()), MAX_CHUNKS, "chunks in an array")
-    for chunk in (chunk for chunk in np.ndindex(*grid) if chunk not in stored):
+    needed = partial(product, range(grid[0]) if rows is None else np.unique(rows // sizes[0]).tolist(), *map(range, grid[1:]))
+    if rows is not None and present(files_for(needed())).issuperset(needed()):
+        return
+    stored = present(files_for())
+    for chunk in (chunk for chunk in needed() if chunk not in stored):
         first, *others = (slice(index * size, (index + 1) * size) for index, size in zip(chunk, sizes.tolist(), strict=True))
         edges = {chunk[0] - 1: first.start - 1, chunk[0] + 1: first.stop}
         beside = [array[(row, *others)] for index, row in edges.items() if (index, *chunk[1:]) in stored]
@@ -127,13 +137,7 @@ def _check_chunks(name: str, array: Any, files: Iterable[str]) -> None:
             raise DatasetError(f"'{name}' lacks the chunk {'.'.join(map(str, chunk))}, from row {first.start}. {remedy}")
 
 
-def _pictures(name: str, array: Any) -> np.ndarray:
-    pictures, chunk = roomy_array(array.shape), array.chunks[0]
-    at_once = chunk * max(BYTES_AT_ONCE // (chunk * 4 * pictures[0].size), 1)
-    for start in range(0, len(pictures), at_once):
-        part = array[start : start + at_once]
-        if part.dtype != np.uint8 and (part.min() < 0 or part.max() > 255 or (not start and 0 < part.max() <= 1)):
-            raise DatasetError(f"'{name}' runs from {part.min():g} to {part.max():g}, but pictures run from 0 to 255")
-        pictures[start : start + at_once] = part if part.dtype == np.uint8 else part.round()
-        release(pictures)
-    return pictures
+def _pictures(name: str, part: np.ndarray, is_first: bool) -> np.ndarray:
+    if part.dtype != np.uint8 and (part.min() < 0 or part.max() > 255 or (is_first and 0 < part.max() <= 1)):
+        raise DatasetError(f"'{name}' runs from {part.min():g} to {part.max():g}, but pictures run from 0 to 255")
+    return part if part.dtype == np.uint8 else part.round()

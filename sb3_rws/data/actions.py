@@ -7,13 +7,13 @@ import numpy as np
 from sb3_rws.acting.angles import periods_of
 from sb3_rws.data.errors import DatasetError, listed, warn
 from sb3_rws.data.joining import Store
-from sb3_rws.data.motion import angles_in, changes, idle_steps, some_transitions
+from sb3_rws.data.motion import MAX_MODEL_COLUMNS, angles_in, changes, correlations, idle_steps, some_transitions
 from sb3_rws.data.names import LOGGED_ACTION, READING_FIELDS, STEP_FIELDS
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.store import Hint
 
-N_ROWS, MAX_MODEL_COLUMNS = 10_000, 300
+N_ROWS = 10_000
 #: An action is a copy of a state if the two differ by less than this share of the state's steps.
 COPY = 0.1
 #: One pairing of actions with states is right if it leaves at most this share of the other's error. The second share
@@ -60,7 +60,7 @@ def _copies(actions: np.ndarray, now: np.ndarray, moves: np.ndarray) -> dict[int
 def _check_copies(dataset: Store, copies: dict[int, int], now: np.ndarray, moves: np.ndarray) -> None:
     """A copy is no fault of the action if the state holds the command, as a velocity that moves another column at once."""
     twins, others = list(copies.values()), np.setdiff1d(np.arange(now.shape[1]), list(copies.values()))
-    same, later = (np.abs(_correlations(rows[:, twins], moves[:, others])).max(initial=0) for rows in (now, now + moves))
+    same, later = (np.abs(correlations(rows[:, twins], moves[:, others])).max(initial=0) for rows in (now, now + moves))
     names = listed((dataset.names.get("action", range(dataset["action"].shape[1]))[column] for column in copies), 6)
     if same > 0.9 and 1 - same < BETTER * (1 - later) and len(now) >= 30:
         raise DatasetError(
@@ -125,11 +125,6 @@ def _unexplained(targets: np.ndarray, known: np.ndarray, inputs: np.ndarray) -> 
     return np.where(before > 1e-6 * np.square(targets).mean(axis=0), after / before.clip(min=1e-300), 1)
 
 
-def _correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    one, other = ((rows - rows.mean(axis=0)) / rows.std(axis=0).clip(min=1e-9) for rows in (first, second))
-    return one.T @ other / len(one)
-
-
 def _held_after_stopping(dataset: Store) -> np.ndarray:
     """The steps in which a velocity command has timed out. Standing at a wall, or at a position target, is no such step."""
     actions, states, none = dataset["action"], dataset["observation"], np.empty(0, int)
@@ -150,7 +145,9 @@ def _held_after_stopping(dataset: Store) -> np.ndarray:
     is_free = goes_on & ((legs[1:] * legs[:-1]).sum(axis=1) > 0.9)  # it later went on the same way, so nothing was in it
     durations = starts - np.maximum.accumulate(np.where(is_held, 0, np.arange(len(is_held))))[starts]
     is_timed = len(starts) >= 4 and (np.abs(durations - np.median(durations)) <= 1).mean() > 0.8 and np.median(durations) > 2
-    is_velocity = np.abs(_correlations(commands, places)).max() < 0.95
+    is_at_edge = (places == states.min(axis=0)) | (places == states.max(axis=0))  # crossing a room also takes a fixed time
+    is_timed &= (is_at_edge & (places != states[starts + episodes - 1])).any(axis=1).mean() < 0.5
+    is_velocity = np.abs(correlations(commands, places)).max() < 0.95
     is_proof = is_free & (is_velocity | (commands[1:] == commands[:-1]).all(axis=1))
     if Hint.VELOCITIES in dataset.hints or is_proof.sum() >= max(2, 0.2 * len(starts)) or (is_velocity and is_timed):
         return np.concatenate(list(map(np.arange, starts, stops)))

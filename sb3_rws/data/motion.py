@@ -9,7 +9,7 @@ from sb3_rws.acting.angles import periods_of, wrapped
 from sb3_rws.data.pictures import as_vectors, is_picture
 from sb3_rws.data.store import EpisodeStore, row_chunks
 
-N_ROWS = 50_000
+N_ROWS, MAX_MODEL_COLUMNS = 50_000, 300
 PERIODS = 2 * math.pi, 360.0
 #: A step is idle below this share of the longest usual ones.
 IDLE = 0.05
@@ -58,3 +58,9 @@ def idle_steps(dataset: EpisodeStore, ignores_noise: bool = False) -> np.ndarray
     sizes = np.concatenate([np.linalg.norm(part[:, is_used] / spreads[is_used], axis=1) for part in moves])
     sizes = np.delete(sizes, np.cumsum(dataset.lengths + 1)[:-1] - 1)
     return sizes <= IDLE * np.nanquantile(sizes, 0.97)
+
+
+def correlations(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the correlation of each column of ``first`` with each of ``second``."""
+    one, other = ((rows - rows.mean(axis=0)) / rows.std(axis=0).clip(min=1e-9) for rows in (first, second))
+    return one.T @ other / len(one)

@@ -1,9 +1,11 @@
 """Finds the resets that a log does not mark, from jumps of its state."""
 
+from typing import Any
+
 import numpy as np
 
 from sb3_rws.acting.angles import periods_of
-from sb3_rws.data.motion import angles_in, changes, some_transitions
+from sb3_rws.data.motion import MAX_MODEL_COLUMNS, angles_in, changes, correlations, some_transitions
 from sb3_rws.data.pictures import as_vectors, is_picture
 from sb3_rws.data.store import EpisodeStore, Hint, row_chunks
 
@@ -19,9 +21,12 @@ def _jumps(dataset: EpisodeStore) -> tuple[np.ndarray, np.ndarray, np.ndarray, n
     states, some = as_vectors(dataset["observation"]), some_transitions(dataset, N_ROWS)[1]
     periods = periods_of(angles_in(dataset, "observation"), states.shape[1])
 
-    def moves(rows: np.ndarray, lag: int = 1) -> np.ndarray:
+    def signed(rows: np.ndarray, lag: int = 1) -> np.ndarray:
         now, then = (states.take(one, axis=0, mode="clip") for one in (rows, rows + lag))
-        return np.nan_to_num(np.abs(changes(now, then, periods)), posinf=0)
+        return np.nan_to_num(changes(now, then, periods), posinf=0, neginf=0)
+
+    def moves(rows: np.ndarray, lag: int = 1) -> np.ndarray:
+        return np.abs(signed(rows, lag))
 
     def beside(rows: np.ndarray) -> np.ndarray:
         return np.maximum(moves(rows - 1), moves(rows + 1))
@@ -33,12 +38,36 @@ def _jumps(dataset: EpisodeStore) -> tuple[np.ndarray, np.ndarray, np.ndarray, n
     parts = (np.abs(states[start + 1 :][: len(part)] - part) for start, part in row_chunks(states[:-1]))
     is_fast = [(part > LIKELY * top).any(axis=1) for part in parts]
     rows = np.setdiff1d(np.flatnonzero(np.concatenate(is_fast)), np.cumsum(dataset.lengths + 1) - 1)
-    speeds, n_positions = moves(rows) / np.maximum(top, beside(rows)), is_position.sum()
+    leaps, spans = signed(rows), np.ptp(states[np.append(some, [rows, rows + 1])], axis=0)
+    # A column that wraps leaps over its whole range both ways, and one that is reset only one way.
+    wraps = (spans > 4 * top) & (leaps > spans - top).any(axis=0) & (leaps < top - spans).any(axis=0)
+    sizes = np.where(wraps, np.minimum(np.abs(leaps), spans - np.abs(leaps)), np.abs(leaps))
+    speeds, n_positions = sizes / np.maximum(top, beside(rows)), is_position.sum()
     # A gripper or a contact may jump by itself, but a reset moves much at once.
     is_wide = (speeds > 1.2).sum(axis=1) >= max(n_positions / 3, min(n_positions - 1, 2))
     is_clear = (is_wide & (speeds.max(axis=1) > CLEAR)) | ((speeds > CLEAR).sum(axis=1) >= 3)
     is_kept = is_clear | (is_wide & (speeds.max(axis=1) > LIKELY))
+    if is_kept.any() and not is_picture(dataset["observation"]) and states.shape[1] <= MAX_MODEL_COLUMNS:
+        usual = np.setdiff1d(some, rows)
+        follows = (np.abs(correlations(np.nan_to_num(states[usual]), signed(usual))) > 0.9) & is_position
+        is_velocity = (follows & ~follows.any(axis=1)).any(axis=1)  # on a circle, each column follows the other's move
+        now, then = states[rows], states[rows + 1]
+        bounces = is_velocity & (now * then <= 0) & (np.abs(then) <= np.abs(now) + top)  # it stops, or turns back no faster
+        is_kept &= ((speeds > 1.2) & ~bounces).any(axis=1)
+        is_kept &= ~_are_commanded(dataset, rows, leaps, usual, signed(usual), top)
     return rows[is_kept], is_clear[is_kept], speeds[is_kept] > LIKELY, top
+
+
+def _are_commanded(dataset: EpisodeStore, rows: Any, leaps: Any, usual: Any, moves: Any, top: np.ndarray) -> np.ndarray:
+    """Whether each row's action asks for its leap, as a far waypoint does, by a linear model of the ``usual`` rows' moves."""
+    states, both = dataset["observation"], np.append(usual, rows)
+    actions = dataset["action"][both - dataset.episodes_of("observation", both)][:, :MAX_MODEL_COLUMNS]
+    known, own = np.split(np.nan_to_num(np.c_[np.ones(len(both)), states[both], actions]), [len(usual)])
+    errors = leaps - own @ np.linalg.lstsq(known, moves, 1e-5)[0]
+    # An action that equals the leap or the landing may be computed from the states, and would explain a reset too.
+    outcomes = np.where(np.tile(np.abs(leaps) > top, 2), np.c_[leaps, states[rows + 1]], np.nan)
+    is_derived = np.any([np.isclose(outcomes, one[:, None], 1e-4, 0).any(axis=1) for one in actions[len(usual) :].T], axis=0)
+    return (np.abs(errors / top).max(axis=1) < 0.25 * np.abs(leaps / top).max(axis=1)) & ~is_derived
 
 
 def jumps_in(dataset: EpisodeStore) -> np.ndarray:

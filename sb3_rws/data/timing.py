@@ -13,8 +13,8 @@ from sb3_rws.data.names import READING_FIELDS, STEP_FIELDS, TICKS, TIME, plain
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture, reordered
 
-#: A step may differ from the usual one by this share.
-JITTER = 0.3
+#: A step may differ from the usual one by this share, or by the second if the rows keep their beat and only stamps jitter.
+JITTER, STAMP_JITTER = 0.3, 0.55
 #: A gap of up to so many usual steps may be interpolated.
 GAP = 2.5
 #: A clock with more odd steps than this share is uneven, and cutting at them would leave shreds.
@@ -69,11 +69,14 @@ def without_gaps(dataset: Store, options: ReadOptions) -> Store:
         longest = np.maximum(longest, max(GAP * np.nanquantile(steps, 0.8), (TIME in dataset) / options.resample))
     is_gap = ~((steps >= 0) & (steps <= longest)) & ~np.isnan(usual)
     if not (options.resample or options.fps or (steps == 0).mean() > MAX_ODD_SHARE):  # a coarse clock repeats itself
-        is_gap |= np.abs(steps / usual - 1) > JITTER
-        if is_gap.sum() > max(MAX_ODD_SHARE * len(steps), 2):
-            low, high = np.nanquantile(steps[is_gap], [0.05, 0.95])
-            odd = f"{is_gap.mean():.0%} of the steps take {low:.4g} to {high:.4g}, and not the usual {np.nanmedian(usual):.4g}"
+        is_odd = is_gap | (np.abs(errors := np.nan_to_num(steps / usual - 1)) > JITTER)
+        if is_odd.sum() > max(MAX_ODD_SHARE * len(steps), 2):
+            low, high = np.nanquantile(steps[is_odd], [0.05, 0.95])
+            odd = f"{is_odd.mean():.0%} of the steps take {low:.4g} to {high:.4g}, and not the usual {np.nanmedian(usual):.4g}"
             raise DatasetError(f"its timestamps are uneven: {odd}. {RESAMPLE}")
+        # If only the stamps are late now and then, the step after a long one makes up for it.
+        small = np.where(np.abs(errors) < STAMP_JITTER, errors, 0)
+        is_gap |= np.abs(errors) > (STAMP_JITTER if small[1:] @ small[:-1] < -0.3 * small @ small - 0.01 else JITTER)
     return dataset.without(np.flatnonzero(is_gap), "gap(s) or dropped frame(s) in the timestamps")
 
 

@@ -1,9 +1,12 @@
 """No transition leads across a reset, or from one env of a vector env to another."""
 
+from itertools import accumulate
+
 import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from stable_baselines3 import SAC
 from stable_baselines3.common.env_util import make_vec_env
 
@@ -113,3 +116,49 @@ def test_sb3s_dict_buffer_that_wrapped_around(tmp_path):
     for source in (model.replay_buffer, tmp_path / "buffer.pkl"):
         assert_real(data := load_dataset(source), 100)
         assert data.lengths.tolist() == [3, 20, 20, 7] * 2
+
+
+def smooth(rng, n_steps=1000):
+    return lfilter([0.44], [1, -0.9], rng.normal(size=(n_steps, 2)), axis=0)
+
+
+def simulated(step, actions, *start):
+    return np.array([*accumulate(actions[:-1], step, initial=np.array(start, float))]), actions
+
+
+def bounce(state, action):
+    speed = state[2:] + 0.05 * action
+    place = state[:2] + 0.05 * speed
+    return np.r_[place.clip(0, 1), np.where(place == place.clip(0, 1), speed, -speed)]
+
+
+SOUND = {
+    "bounces": lambda rng: simulated(bounce, smooth(rng), 0.5, 0.5, 1, -1),
+    "a torus": lambda rng: simulated(lambda state, action: (state + 0.05 * action) % 2, smooth(rng), 1, 1),
+    "waypoints": lambda rng: simulated(lambda at, to: at + 0.7 * (to - at), rng.uniform(-1, 1, (50, 2)).repeat(20, 0), 0, 0),
+    "rare dashes": lambda rng: simulated(np.add, smooth(rng) / 50 + (np.arange(1000) % 97 == 50)[:, None], 0, 0),
+    "walls": lambda rng: simulated(
+        lambda state, action: (state + 0.1 * action).clip(0, 1), rng.choice([-1.0, 0, 1], (50, 2)).repeat(20, 0), 0.5, 0.5
+    ),
+}
+
+
+@pytest.mark.parametrize("motion", SOUND)
+def test_a_sound_log_with_no_marks_stays_whole(motion):
+    states, actions = SOUND[motion](np.random.default_rng(0))
+    data = load_dataset({"observations": states, "actions": 3 * actions, "time": np.arange(1000) / 20}, **GOAL)
+    assert data.lengths.tolist() == [999]
+
+
+def test_actions_that_were_computed_across_a_reset_do_not_excuse_it():
+    states = np.vstack([states for states, _ in drives([30] * 12)])
+    for actions in (np.roll(states, -1, axis=0), np.diff(states, axis=0, append=states[-1:])):
+        data = load_dataset({"observations": states, "actions": actions, "time": np.arange(len(states)) / 20}, **GOAL)
+        assert data.lengths.tolist() == [30] * 12
+
+
+def test_stamps_that_jitter_round_a_steady_beat_cut_only_a_dropped_frame():
+    states, actions = simulated(lambda state, action: state + 0.05 * action, smooth(rng := np.random.default_rng(0)), 0, 0)
+    log = {"observations": states, "actions": actions, "time": (np.arange(1000) + rng.uniform(-0.2, 0.2, 1000)) / 30}
+    data = load_dataset({name: np.delete(values, 400, axis=0) for name, values in log.items()}, **GOAL)
+    assert data.lengths.tolist() == [399, 598]

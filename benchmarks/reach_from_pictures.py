@@ -13,7 +13,7 @@ from gymnasium import spaces
 
 from sb3_rws import GoalDataset
 from sb3_rws.algorithms import ALGORITHMS
-from sb3_rws.data.cache import cached
+from sb3_rws.envs.cache import cached
 from sb3_rws.experiments.evaluation import TEST_SEED
 from sb3_rws.tasks.registration import make_env
 

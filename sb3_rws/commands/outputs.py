@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sb3_rws.data.loading import local_paths
+from sb3_rws.core.data_places import local_paths
 from sb3_rws.files import BEFORE_REPLACING, PathLike, atomic_write, cache_folder
 
 #: Larger sources are told apart by the sizes and times of their files, which is quicker than reading them.

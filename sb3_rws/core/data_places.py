@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.loading import load_dataset, local_paths
+from sb3_rws.data.finding import matches_of
+from sb3_rws.data.loading import load_dataset
 from sb3_rws.files import atomic_write, cache_folder
 
 #: The source, the options, the fingerprint and the size of a dataset.
@@ -60,3 +61,8 @@ def without_folders(record: Record) -> Record:
     record = record | {"source": names if isinstance(record["source"], list) else names[0]}
     remember_place(record, folder)
     return record
+
+
+def local_paths(name: str) -> list[Path]:
+    """The file or folder called ``name``, or else those that it matches as a glob."""
+    return [path.absolute() for path in matches_of(name)]

@@ -9,7 +9,7 @@ from sb3_rws.acting.frames import as_pictures
 from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.episodes import Episode
-from sb3_rws.data.pictures import Spool, as_rows, channels_last, is_picture
+from sb3_rws.data.pictures import Spool, channels_last, is_picture
 
 Observations = Mapping[str, np.ndarray]
 
@@ -57,3 +57,9 @@ class Recorder:
 
 def _of_env(observations: Observations, env: int) -> dict[str, np.ndarray]:
     return {key: np.array(values[env]) for key, values in observations.items()}
+
+
+def as_rows(steps: Sequence[Any]) -> np.ndarray:
+    """What an env gave at each step, as a row of numbers or as a picture."""
+    rows = np.array(steps)
+    return next((one for one in (rows[..., None], rows) if is_picture(one)), rows.reshape(len(rows), -1))

@@ -104,11 +104,6 @@ def load_joined(sources: Sequence[PathLike], **options: Any) -> GoalDataset:
     return load_dataset(concatenate(load_each(sources, **options)), goal_camera=options.get("goal_camera"), **last)
 
 
-def local_paths(name: str) -> list[Path]:
-    """The file or folder called ``name``, or else those that it matches as a glob."""
-    return [path.absolute() for path in matches_of(name)]
-
-
 def _settled(dataset: GoalDataset, options: ReadOptions, source: str) -> GoalDataset:
     options.split_among({})
     is_as_it_is = all(getattr(options, one.name) is one.default for one in fields(options))

@@ -29,12 +29,6 @@ def is_picture(array: Any) -> bool:
     return getattr(array, "ndim", 0) == 4 and array.dtype == np.uint8
 
 
-def as_rows(steps: Sequence[Any]) -> np.ndarray:
-    """What an env gave at each step, as a row of numbers or as a picture."""
-    rows = np.array(steps)
-    return next((one for one in (rows[..., None], rows) if is_picture(one)), rows.reshape(len(rows), -1))
-
-
 def channels_last(shape: Sequence[int] | None) -> tuple[int, ...]:
     """Height, width and channels. As in SB3, the shortest of three axes holds the channels."""
     sizes = tuple(shape or ())

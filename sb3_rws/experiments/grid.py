@@ -12,8 +12,9 @@ from typing import Any
 
 from sb3_rws import migrations
 from sb3_rws.algorithms import agent_class
+from sb3_rws.core.data_places import local_paths
 from sb3_rws.data import DatasetError
-from sb3_rws.data.loading import load_dataset, local_paths
+from sb3_rws.data.loading import load_dataset
 from sb3_rws.experiments.evaluation import MAX_EPISODES, TEST_SEED, usual_episodes
 from sb3_rws.experiments.results import Result
 from sb3_rws.experiments.run_checks import check_hyperparams

@@ -12,10 +12,11 @@ import torch as th
 
 from sb3_rws.algorithms import ALGORITHMS, agent_class
 from sb3_rws.core.checkpoints import RunCheckpoints, checkpoint_of, steps_in
+from sb3_rws.core.data_places import local_paths
 from sb3_rws.core.devices import check_device
 from sb3_rws.core.model_files.archive import saved_attributes
 from sb3_rws.core.model_files.classes import name_of
-from sb3_rws.data.loading import load_dataset, local_paths
+from sb3_rws.data.loading import load_dataset
 from sb3_rws.experiments.callbacks import ScoreCallback
 from sb3_rws.experiments.evaluation import evaluate
 from sb3_rws.experiments.grid import Run

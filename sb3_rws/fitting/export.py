@@ -23,10 +23,11 @@ from sb3_rws.acting.guards import with_guards
 from sb3_rws.acting.inputs import Arrays
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.compiling.compiler import quietly
+from sb3_rws.core.data_places import local_paths
 from sb3_rws.core.policy import TorchNetwork
 from sb3_rws.data import GoalDataset
 from sb3_rws.data.errors import optional_module
-from sb3_rws.data.loading import load_dataset, local_paths
+from sb3_rws.data.loading import load_dataset
 from sb3_rws.envs.spaces import action_bounds
 from sb3_rws.files import PathLike, keep_permissions
 from sb3_rws.fitting.unguarded import unguarded

@@ -17,10 +17,11 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 from tqdm import tqdm
 
+from sb3_rws.core.recording import as_rows
 from sb3_rws.data import DatasetError, GoalDataset
-from sb3_rws.data.cache import cached, read_if_whole
 from sb3_rws.data.errors import DEFAULT_MAX_BYTES, check_size, naming
-from sb3_rws.data.pictures import as_rows, is_picture
+from sb3_rws.data.pictures import is_picture
+from sb3_rws.envs.cache import cached, read_if_whole
 from sb3_rws.privacy import public_env_kwargs
 from sb3_rws.processes import workers
 from sb3_rws.tasks.catalog import TASKS, DatasetName

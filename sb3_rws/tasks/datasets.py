@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.cache import cached
 from sb3_rws.data.errors import DEFAULT_MAX_BYTES, check_size, naming
 from sb3_rws.data.loading import CATALOGS, Catalog
+from sb3_rws.envs.cache import cached
 from sb3_rws.tasks import pusht
 from sb3_rws.tasks.catalog import TASKS, DatasetName, default_dataset
 from sb3_rws.tasks.grids import GRID_TASKS, random_walks

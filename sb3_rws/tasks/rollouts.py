@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
+from sb3_rws.core.recording import as_rows
 from sb3_rws.data.episodes import Episode
-from sb3_rws.data.pictures import as_rows
 from sb3_rws.tasks.catalog import TASKS, task_of
 from sb3_rws.tasks.registration import make_env
 

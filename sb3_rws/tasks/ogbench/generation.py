@@ -7,7 +7,7 @@ import joblib
 from tqdm import tqdm
 
 from sb3_rws.data import GoalDataset, concatenate
-from sb3_rws.data.cache import cached, read_if_whole
+from sb3_rws.envs.cache import cached, read_if_whole
 from sb3_rws.processes import workers
 from sb3_rws.tasks.ogbench.catalog import Benchmark
 from sb3_rws.tasks.ogbench.controllers import play_episodes

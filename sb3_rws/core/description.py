@@ -9,9 +9,9 @@ from gymnasium import spaces
 from sb3_rws.acting.guards import redness
 from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.glitches import glitches_in
+from sb3_rws.mapped import rows_of
 from sb3_rws.sampling.inputs import InputEncoder
 
 GOALS = "achieved_goal", "desired_goal"

@@ -7,9 +7,9 @@ import numpy as np
 from sb3_rws.acting.angles import periods_of, wrapped
 from sb3_rws.acting.holding import LAST, READING, UNKNOWN, ZERO, is_called_position, is_called_velocity, labels_of
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.motion import angles_in, some_transitions
 from sb3_rws.data.pictures import is_picture
+from sb3_rws.mapped import rows_of
 
 N_ROWS, N_PICTURES, MAX_COLUMNS, MAX_STEPS = 4000, 256, 512, 10
 #: The correlations from which a signal is related to the state's movement, and from which it drives that movement.

@@ -7,10 +7,10 @@ import numpy as np
 from sb3_rws.acting.inputs import names_of_camera
 from sb3_rws.data.errors import DatasetError, MissingGoalError, listed
 from sb3_rws.data.joining import Store
-from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import are_same, at_most, is_picture
 from sb3_rws.data.store import EpisodeStore
+from sb3_rws.mapped import rows_of
 
 N_PAIRS, PAIR_STEPS = 64, 10
 

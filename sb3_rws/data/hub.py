@@ -15,16 +15,15 @@ from urllib.parse import unquote
 from sb3_rws.data.errors import DatasetError, naming
 from sb3_rws.data.finding import data_among, stores_among
 from sb3_rws.data.store import EpisodeStore
+from sb3_rws.hub_errors import BUSY, LOGIN_HINT, explain, response_of
 
 PREFIX = "hf://"
 DEFAULT_FILE = "dataset.rws"
-LOGIN_HINT = "run `hf auth login`, or set HF_TOKEN"
 #: Seconds between the tries of an upload. The client retries downloads itself.
 RETRY_WAITS = (1, 2, 4)
 MAX_WAIT = 60
 #: What is downloaded of these formats at first. Their readers fetch the rest as they need it.
 _HEADERS = {"lerobot": r"meta/.*", "zarr": r"(.*/)?(\.zgroup|\.zarray|zarr\.json)"}
-_BUSY = (429, 500, 502, 503, 504)
 _NAME = re.compile(r"hf://(?:datasets/)?(?P<repo>[\w.-]+/[\w.-]+)(?:/(?P<file>[^@]*))?(?:@(?P<revision>.+))?")
 _CARD_HEAD = "---\ntags: [sb3-rws, reinforcement-learning, offline-rl]\n---\n# Goal-conditioned episodes for sb3-rws\n"
 _SECTION = r'(?s)[\d,]+ episodes and [\d,]+ transitions, .*?load_dataset\("(?P<name>.*?)"\).*?```json\n.*?\n```\n'
@@ -38,39 +37,6 @@ def _parse(name: str) -> tuple[str, str | None, str | None]:
     if revision and not file and (parts := re.fullmatch(r"(refs/\w+/[^/]+|(?!refs/)[^/]+)/(.+\.[A-Za-z]\w*)", revision)):
         revision, file = parts.groups()
     return match["repo"], file, revision and unquote(revision)
-
-
-def _response(error: BaseException) -> Any:
-    """The reply behind an error. A failed download hides it in its cause."""
-    responses = (getattr(link, "response", None) for link in (error, error.__cause__))
-    return next((response for response in responses if response is not None), None)
-
-
-def explain(error: BaseException) -> str | None:
-    """Why a call to the Hub failed, in a sentence. None if ``error`` is not about the Hub."""
-    from huggingface_hub import errors, get_token
-
-    status = getattr(_response(error), "status_code", None)
-    is_unreachable = isinstance(error, errors.LocalEntryNotFoundError | errors.OfflineModeIsEnabled)
-    if status is None and (is_unreachable or type(error).__module__.startswith(("httpx", "requests"))):
-        return "the Hub cannot be reached. Check the network, and HF_ENDPOINT and HF_HUB_OFFLINE if they are set"
-    if isinstance(error, errors.GatedRepoError):
-        return f"the repository is gated. Ask for access on its page on the Hub, and then {LOGIN_HINT}"
-    if isinstance(error, errors.RepositoryNotFoundError) and "/repos/create" not in str(error):
-        return f"there is no such repository on the Hub. If it is private, {LOGIN_HINT}"
-    if status == 429:
-        return "the Hub's rate limit is reached (429). Try again in a few minutes; the limit is higher with a token"
-    if status in _BUSY:
-        return f"the Hub is unavailable for now ({status}). Try again later"
-    if status == 403:
-        return "the Hub forbids it (403): the token has no permission for this repository. Pushing takes write access"
-    if status == 401 or isinstance(error, errors.LocalTokenNotFoundError):
-        return f"the Hub {'refused the token' if get_token() else 'needs a token'}: {LOGIN_HINT}"
-    if isinstance(error, errors.EntryNotFoundError | errors.RevisionNotFoundError):
-        return "the repository has no such file or revision"
-    if isinstance(error, errors.HfHubHTTPError | errors.HFValidationError):
-        return str(error)
-    return None
 
 
 @contextmanager
@@ -106,7 +72,7 @@ def download(name: str) -> tuple[Path, Callable[[Iterable[Path]], None]]:
                     get(f"{file}.json")
             return path, lambda _: None
         except errors.EntryNotFoundError as error:
-            if getattr(_response(error), "status_code", 404) != 404:
+            if getattr(response_of(error), "status_code", 404) != 404:
                 raise
             folder = f"{file.strip('/')}/" if file else ""
             if isinstance(error, errors.LocalEntryNotFoundError):  # offline, a folder is what the cache has of it
@@ -141,9 +107,9 @@ def push(dataset: EpisodeStore, name: str, save: Callable[[EpisodeStore, Path], 
             try:
                 return _commit(dataset, name, files, public, replaces)
             except Exception as error:
-                if wait is None or getattr(_response(error), "status_code", None) not in _BUSY:
+                if wait is None or getattr(response_of(error), "status_code", None) not in BUSY:
                     raise
-                asked = _response(error).headers.get("Retry-After", "")
+                asked = response_of(error).headers.get("Retry-After", "")
                 time.sleep(min(int(asked), MAX_WAIT) if asked.isdigit() else wait)
 
 

@@ -13,13 +13,13 @@ from sb3_rws.data.errors import check_size, diagnosed, listed, naming, warn
 from sb3_rws.data.formats.arrays import NamedArrays
 from sb3_rws.data.joining import joined
 from sb3_rws.data.layouts import episodes_of, with_options
-from sb3_rws.data.mapped import map_of
 from sb3_rws.data.names import TIME
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import Spool, is_picture
 from sb3_rws.data.rows import Rows
 from sb3_rws.data.store import EpisodeStore
 from sb3_rws.data.timing import with_clock
+from sb3_rws.mapped import map_of
 
 #: What a reader returns.
 Content = NamedArrays | Rows | EpisodeStore

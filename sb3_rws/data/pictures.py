@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from sb3_rws.acting.frames import depth_picture, factor_for, shrunk
 from sb3_rws.data.errors import DatasetError, check_limit
-from sb3_rws.data.mapped import PART_BYTES, release, rows_of, slices_of
+from sb3_rws.mapped import PART_BYTES, release, rows_of, slices_of
 
 MAX_BYTES_IN_MEMORY = 2**24
 SPOOL_BYTES = 2**28

@@ -15,11 +15,11 @@ from sb3_rws.data.columns import Description
 from sb3_rws.data.ends import Evidence
 from sb3_rws.data.episodes import Episode, Labelled, canonical_episodes
 from sb3_rws.data.errors import DatasetError, warn
-from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.names import READING_FIELDS, STATE_FIELDS, STEP_FIELDS, TICKS, TIME
 from sb3_rws.data.options import ReadOptions, episode_numbers
 from sb3_rws.data.pictures import are_same, as_vectors, is_picture, joined
 from sb3_rws.data.precision import as_float32
+from sb3_rws.mapped import slices_of
 
 CHUNK_ROWS = 16_384
 

@@ -16,10 +16,10 @@ from tqdm import trange
 
 from sb3_rws.acting.inputs import GOAL_PREFIX
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.pictures import is_picture, mapped_over, roomy_array
 from sb3_rws.envs.cache import cached
 from sb3_rws.envs.spaces import ActionSpace, goal_cameras_of, holds_pictures, inputs_for
+from sb3_rws.mapped import rows_of
 from sb3_rws.networks.cnn import SmallCNN, pretrain
 from sb3_rws.networks.keypoints import KeypointCNN
 from sb3_rws.networks.pretrained import PretrainedEncoder

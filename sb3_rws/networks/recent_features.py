@@ -9,8 +9,8 @@ import torch as th
 from stable_baselines3.common.type_aliases import TensorDict
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.pictures import roomy_array
+from sb3_rws.mapped import rows_of
 from sb3_rws.sampling.device_rows import DeviceRows, upload
 
 #: A feature is computed again once it is older than this share of all steps so far, or than so many steps.

@@ -6,11 +6,11 @@ import numpy as np
 from gymnasium import spaces
 
 from sb3_rws.data import GoalDataset
-from sb3_rws.data.mapped import rows_of
 from sb3_rws.data.motion import angles_in
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.envs.goal_tests import GoalReward
 from sb3_rws.envs.spaces import goal_cameras_of, holds_pictures, is_picture_space
+from sb3_rws.mapped import rows_of
 from sb3_rws.sampling.action_kinds import position_targets_in, roughness, state_field_of
 from sb3_rws.sampling.goals import GoalMix, GoalSampler
 

@@ -120,7 +120,7 @@ def _extend_manager(manager_class: Any, names: Set[str]) -> None:
 
 def _explain_failures(names: Set[str]) -> None:
     """In a Zoo command for one of our agents, print a refused file or a failure of the Hub as one line."""
-    from sb3_rws.data.hub import explain
+    from sb3_rws.hub_errors import explain
     from sb3_rws.zoo.run_folders import PICKLE_NOTE, RunFolderError
 
     print_traceback, uses_hub = sys.excepthook, bool({"rl_zoo3.push_to_hub", "rl_zoo3.load_from_hub"} & set(sys.orig_argv))

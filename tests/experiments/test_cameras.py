@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 
 from robots import JOINTS, arm_dataset, view_of, write_lerobot, write_video
-from sb3_rws import ObservationError, export, load_agent, load_dataset
+from sb3_rws import ObservationError, export, load_agent, load_dataset, mapped
 from sb3_rws.acting import exported
 from sb3_rws.acting.frames import shrunk
-from sb3_rws.data import mapped
 from sb3_rws.fitting import dynamics
 
 VIDEO_PATH = "videos/{video_key}/episode_{episode_index:06d}.mp4"

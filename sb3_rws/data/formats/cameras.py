@@ -12,9 +12,9 @@ import numpy as np
 
 from sb3_rws.data.errors import DatasetError, naming, optional_module
 from sb3_rws.data.formats.frames import parquet
-from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.pictures import as_depth, decoded, gathered
 from sb3_rws.files import atomic_write, cache_folder
+from sb3_rws.mapped import slices_of
 
 #: How LeRobot turns depths in metres into the 12-bit codes of a video, unless the feature states otherwise.
 DEPTH_CODING = {"video.depth_min": 0.01, "video.depth_max": 10.0, "video.shift": 3.5, "video.use_log": True}

@@ -18,10 +18,10 @@ import numpy as np
 
 from sb3_rws.data.columns import Description
 from sb3_rws.data.errors import DatasetError, check_size, check_version
-from sb3_rws.data.mapped import slices_of
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.data.store import EpisodeStore
+from sb3_rws.mapped import slices_of
 
 MAGIC = b"\x89SB3RWS\n"
 VERSION = 3

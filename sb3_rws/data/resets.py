@@ -40,7 +40,8 @@ def _jumps(dataset: EpisodeStore) -> tuple[np.ndarray, np.ndarray, np.ndarray, n
     rows = np.setdiff1d(np.flatnonzero(np.concatenate(is_fast)), np.cumsum(dataset.lengths + 1) - 1)
     leaps, spans = signed(rows), np.ptp(states[np.append(some, [rows, rows + 1])], axis=0)
     # A column that wraps leaps over its whole range both ways, and one that is reset only one way.
-    wraps = (spans > 4 * top) & (leaps > spans - top).any(axis=0) & (leaps < top - spans).any(axis=0)
+    ups, downs = ((sign * leaps > spans - top).sum(axis=0) for sign in (1, -1))
+    wraps = (ups * downs > 0) & (ups + downs > 0.8 * (np.abs(leaps) > LIKELY * top).sum(axis=0))
     sizes = np.where(wraps, np.minimum(np.abs(leaps), spans - np.abs(leaps)), np.abs(leaps))
     speeds, n_positions = sizes / np.maximum(top, beside(rows)), is_position.sum()
     # A gripper or a contact may jump by itself, but a reset moves much at once.

@@ -16,8 +16,8 @@ GROWTH = 2
 N_ROWS, N_COMPARED, MIN_STARTS = 20_000, 500, 10
 
 
-def _jumps(dataset: EpisodeStore) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The rows after which the state jumps, which of those are clear, the columns that jump in each, and each's top speed."""
+def jumps_in(dataset: EpisodeStore) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows after which the state jumps, which are clear, the columns that jump in each, and the top speeds."""
     states, some = as_vectors(dataset["observation"]), some_transitions(dataset, N_ROWS)[1]
     periods = periods_of(angles_in(dataset, "observation"), states.shape[1])
 
@@ -71,18 +71,12 @@ def _are_commanded(dataset: EpisodeStore, rows: Any, leaps: Any, usual: Any, mov
     return (np.abs(errors / top).max(axis=1) < 0.25 * np.abs(leaps / top).max(axis=1)) & ~is_derived
 
 
-def jumps_in(dataset: EpisodeStore) -> np.ndarray:
-    """Return the transitions in which the state clearly jumps."""
-    rows, is_clear, _, _ = _jumps(dataset)
-    return rows[is_clear] - dataset.episodes_of("observation", rows[is_clear])
-
-
 def resets_in(dataset: EpisodeStore, trusts_marks: bool = True) -> np.ndarray:
     """Return the transitions that are resets. In a log that marks ends, a reset must land where its episodes start."""
     is_marked = trusts_marks and Hint.UNMARKED not in dataset.hints and dataset.n_episodes > 1
     if is_marked and is_picture(dataset["observation"]):
         return np.empty(0, int)
-    rows, is_clear, columns, top = _jumps(dataset)
+    rows, is_clear, columns, top = jumps_in(dataset)
     is_reset = np.ones_like(is_clear)
     if is_marked and is_clear.any():
         states = dataset["observation"]

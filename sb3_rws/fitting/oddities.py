@@ -20,7 +20,7 @@ def oddities(dataset: EpisodeStore) -> tuple[np.ndarray, list[list[str]]]:
     for note, holds in (tests | {"mostly idle": idle_shares > max(0.6, np.median(idle_shares) + 0.3)}).items():
         for index in np.flatnonzero(holds).tolist():
             notes[index].append(note)
-    for index, row in _firsts(dataset.episodes_of("action", jumps := jumps_in(dataset)), jumps):
+    for index, row in _firsts(dataset.episodes_of("action", jumps := _clear_jumps(dataset)), jumps):
         notes[index].append(f"jumps at step {row - dataset.starts[index]}")
     for glitch in (one for one in glitches_in(dataset) if one.field != "achieved_goal"):
         for index, row in _firsts(dataset.episodes_of(glitch.field, glitch.rows), glitch.rows):
@@ -44,3 +44,9 @@ def oddities(dataset: EpisodeStore) -> tuple[np.ndarray, list[list[str]]]:
 def _firsts(episodes: np.ndarray, rows: np.ndarray) -> Iterator[tuple[int, int]]:
     indices, positions = np.unique(episodes, return_index=True)
     return zip(indices.tolist(), rows[positions].tolist(), strict=True)
+
+
+def _clear_jumps(dataset: EpisodeStore) -> np.ndarray:
+    """Return the transitions in which the state clearly jumps."""
+    rows, is_clear, _, _ = jumps_in(dataset)
+    return rows[is_clear] - dataset.episodes_of("observation", rows[is_clear])

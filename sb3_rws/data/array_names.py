@@ -121,7 +121,7 @@ def select(names: Collection[str], options: ReadOptions, pictures: Collection[st
     fields = {field: arrays for field, arrays in fields.items() if arrays and field not in is_unwanted}
     following = {field: given.get(NEXT_PREFIX + field) or _next_arrays(fields[field], names) for field in fields}
     following = {field: arrays for field, arrays in following.items() if arrays and field not in ("action", "desired_goal")}
-    markers = {name: kind for name in names if (kind := _marker_kind(name)) and kind not in given}
+    markers = {name: kind for name in names if (kind := _marker_kind(name)) and kind not in given and name not in pictures}
     markers |= {name: kind for kind in MARKERS for name in given.get(kind, ())}
     return Selection(fields, following, markers)
 

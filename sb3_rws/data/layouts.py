@@ -21,7 +21,7 @@ from sb3_rws.data.ends import FLAG_KINDS
 from sb3_rws.data.episodes import FLAGS, Labelled, as_table
 from sb3_rws.data.errors import DatasetError, check_size, listed, naming, warn
 from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes, decode_metadata
-from sb3_rws.data.names import LOGGED_ACTION, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
+from sb3_rws.data.names import LOGGED_ACTION, NEXT_PREFIX, STATE_FIELDS, STEP_FIELDS, marker_kind
 from sb3_rws.data.nesting import depth, flattened, length
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.ordering import Markers
@@ -173,7 +173,7 @@ def _selection(arrays: Mapping[str, Any], options: ReadOptions) -> Selection:
     selection = select([name for name in arrays if name not in odd and name not in unwanted], options, pictures)
     n_rows, wanted = length(arrays[selection.fields["observation"][0]]), (pictures - unwanted) - selection.names
     for name in sorted(wanted - odd.keys() - selection.fields.keys()) if options.pictures else ():
-        if len(arrays[name]) == n_rows and not (is_bookkeeping(name) or name.startswith("next")):  # a camera outside a group
+        if len(arrays[name]) == n_rows and not name.startswith(("next", "info")):  # a camera outside a group
             selection.fields[name] = [name]
             selection.following |= {name: [NEXT_PREFIX + name]} if NEXT_PREFIX + name in wanted else {}
     selection.skipped = odd.keys() | unwanted | (set() if options.pictures else pictures - selection.names)

@@ -141,3 +141,16 @@ def test_the_chunks_of_other_episodes_are_not_downloaded(tmp_path, monkeypatch):
     monkeypatch.setattr(huggingface_hub.HfApi, "list_repo_files", lambda *_, **__: names)
     np.testing.assert_array_equal(load_dataset("hf://lab/log", episodes=[1], **GOAL)["top"], frames()[20:40])
     assert sorted(file.name for file in cache.glob("data/top/[0-9]*")) == ["2.0.0.0", "3.0.0.0"]
+
+
+def test_depths_in_a_zarr_are_never_rounded_to_a_picture(tmp_path):
+    arrays = log(depth=np.full((60, 20, 20, 1), 1.7, "f4"), touch=np.full((60, 2, 2, 1), 0.5, "f4"))
+    arrays["joints"] = arrays.pop("state")
+    with pytest.raises(DatasetError, match=r"must be uint8.*leave_out"):
+        load_dataset(path := written(tmp_path / "log.zarr", arrays), **GOAL)
+    np.testing.assert_array_equal(load_dataset(path, leave_out="depth", **GOAL)["observation"][:, 2:], np.full((60, 4), 0.5))
+
+
+def test_pictures_called_frame_are_no_counter():
+    data = load_dataset(log(frame=frames(), **{"infos/frame": frames()}), **GOAL)
+    np.testing.assert_array_equal(data["frame"], frames())

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from sb3_rws.data.array_names import NAMES
-from sb3_rws.data.errors import DatasetError, check_limit, check_size, listed, optional_module, warn
+from sb3_rws.data.errors import DatasetError, check_limit, check_size, leaving, listed, optional_module, warn
 from sb3_rws.data.formats.arrays import NamedArrays, Stored, check_sizes
 from sb3_rws.data.names import is_bookkeeping
 from sb3_rws.data.options import ReadOptions
-from sb3_rws.data.pictures import read_in_chunks
+from sb3_rws.data.pictures import is_picture, read_in_chunks
 
 _UMI_POSE = re.compile(r"robot(\d+)_(eef_pos|eef_rot_axis_angle|gripper_width)")
 #: A file names its own codecs, and some, such as pickle, run code.
@@ -57,10 +57,10 @@ def read_zarr(path: Path, options: ReadOptions, root: str = "") -> NamedArrays:
 def _by_role(data: dict[str, Stored], options: ReadOptions) -> dict[str, Any]:
     given = {str(name) for names in options.named.values() for name in names}
     has_state, arrays = data.keys() & NAMES["observation"] or "observation" in options.named, {}
-    for name in data:
+    for name, array in data.items():
         # Floats beside a whole state, such as PushT's drawing of it, count as pictures only at the user's word.
-        if data[name].ndim == 4 and (name in given or name == options.goal_camera or not has_state):
-            data[name] = replace(data[name], dtype=np.dtype(np.uint8))
+        if array.ndim == 4 and (name in (*given, options.goal_camera) or (not has_state and 3 in array.shape[1::2])):
+            data[name] = replace(array, dtype=np.dtype(np.uint8), read=partial(array.read, rounds=True))
         # UMI repeats each demonstration's first and last pose in every row, and the last is not known when acting.
         is_other = name in given or name in sum(NAMES.values(), ()) or is_bookkeeping(name) or "_demo_" in name
         arrays[name if has_state or (is_other and not _UMI_POSE.fullmatch(name)) else f"obs/{name}"] = data[name]
@@ -87,7 +87,7 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
     shape, kind = tuple(header["shape"]), header.get("dtype") or header.get("data_type")
     is_number = isinstance(kind, str) and re.fullmatch(r"[<>|]?[biuf]\d+|bool|u?int\d+|float\d+", kind)
 
-    def read(rows: np.ndarray | None = None) -> np.ndarray:
+    def read(rows: np.ndarray | None = None, rounds: bool = False) -> np.ndarray:
         stated = [one.get(key) for one in headers for key in ("compressor", "filters", "codecs", "storage_transformers")]
         codecs = re.findall(r'"(?:id|name)": "([^"]*)"', json.dumps(stated))
         if unsafe := [codec for codec in codecs if not _SAFE_CODECS.fullmatch(codec)]:
@@ -98,7 +98,7 @@ def _stored(name: str, headers: list[dict[str, Any]], opened: Callable[[], Any],
         array = opened()
         check_size(math.prod(array.chunks) * array.dtype.itemsize, options.max_bytes)
         _check_chunks(name, array, partial(_files, folder, options), rows)
-        if len(shape) != 4:
+        if not (rounds or is_picture(array)):
             return array[...]
         first = 0 if rows is None else rows[0]
         return read_in_chunks(lambda span: _pictures(name, array[span], span.start == first), shape, array.chunks[0], rows)
@@ -139,5 +139,6 @@ def _check_chunks(name: str, array: Any, files_for: Callable[..., Iterable[str]]
 
 def _pictures(name: str, part: np.ndarray, is_first: bool) -> np.ndarray:
     if part.dtype != np.uint8 and (part.min() < 0 or part.max() > 255 or (is_first and 0 < part.max() <= 1)):
-        raise DatasetError(f"'{name}' runs from {part.min():g} to {part.max():g}, but pictures run from 0 to 255")
+        span = f"{part.min():g} to {part.max():g}"
+        raise DatasetError(f"'{name}' runs from {span}, but pictures run from 0 to 255. {leaving(name.removeprefix('data/'))}")
     return part if part.dtype == np.uint8 else part.round()

@@ -124,7 +124,7 @@ def _write(dataset: GoalDataset, target: str, sources: list[str], arguments: arg
             from sb3_rws.envs.offline import OfflineEnv
 
             env = OfflineEnv(dataset, dataset["action"].min(axis=0), dataset["action"].max(axis=0), arguments.threshold)
-        save_dataset(dataset, target, env, public=arguments.public, force=arguments.force)
+        save_dataset(dataset, target, env, private=not arguments.public, force=arguments.force)
     visibility = f", which is {'public' if arguments.public else 'private'}" * target.startswith(hub.PREFIX)
     print(f"Wrote {dataset.n_episodes:,} episodes and {dataset.n_transitions:,} transitions to {target}{visibility}")
 

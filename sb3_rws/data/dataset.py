@@ -13,6 +13,6 @@ class GoalDataset(EpisodeStore):
     ``action`` and ``desired_goal`` have a row per transition, and the other fields a row per state.
     """
 
-    def save(self, path: PathLike, *, public: bool = False, force: bool = False) -> None:
+    def save(self, path: PathLike, *, private: bool = True, force: bool = False) -> None:
         """Write atomically, in the native format (``.rws``) unless ``path`` names another; see :func:`save_dataset`."""
-        save_dataset(self, path, public=public, force=force)
+        save_dataset(self, path, private=private, force=force)

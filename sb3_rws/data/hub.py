@@ -121,7 +121,7 @@ def _commit(dataset: EpisodeStore, name: str, files: dict[str, Path], public: bo
     api.create_repo(repo, repo_type="dataset", private=not public, exist_ok=True)
     if bool(api.repo_info(repo, repo_type="dataset").private) == public:
         state = "private" if public else "public"
-        remedy = "Leave out --public" if public else "To publish there, pass public=True (--public)"
+        remedy = "Leave out --public" if public else "To publish there, pass private=False (--public)"
         raise DatasetError(f"{name}: the repository exists and is {state}, so nothing was pushed. {remedy}")
     card = None
     if api.file_exists(repo, "README.md", **where):

@@ -47,7 +47,7 @@ def side_record(path: Path) -> str | None:
 
 
 def save_dataset(
-    dataset: EpisodeStore, target: PathLike, env: gym.Env[Any, Any] | None = None, *, public: bool = False, force: bool = False
+    dataset: EpisodeStore, target: PathLike, env: gym.Env[Any, Any] | None = None, private: bool = True, *, force: bool = False
 ) -> None:
     """
     Write atomically, in the format that ``target`` names.
@@ -55,11 +55,11 @@ def save_dataset(
     :param target: ``hf://<owner>/<name>``, ``minari:<id>``, or a path ending in ``.npz``, ``.h5``, ``.hdf5``,
         ``.pkl``, ``.csv``, ``.tsv`` or ``.parquet``, with or without ``.gz``. A suffix of no known format gets the native one.
     :param env: For Minari, the source of rewards, action bounds and the env spec.
-    :param public: For the Hub, publish the data. Otherwise it goes only to a private repository.
+    :param private: For the Hub, push only to a private repository. False publishes the data.
     :param force: For the Hub, replace a file that holds other data.
     """
     if str(target).startswith(hub.PREFIX):
-        hub.push(dataset, str(target), _save_file, public, force)
+        hub.push(dataset, str(target), _save_file, not private, force)
     elif str(target).startswith(MINARI_PREFIX):
         dataset_id = str(target).removeprefix(MINARI_PREFIX)
         if not minari_folder.DATASET_ID.fullmatch(dataset_id):

@@ -9,6 +9,8 @@ import yaml
 from sb3_rws.privacy import WITHHELD
 from sb3_rws.yaml_files import LimitedLoader, read_mapping
 
+#: Of a pulled run's metrics, unpacked.
+MAX_METRICS_BYTES = 2**30
 _PYTHON = "tag:yaml.org,2002:python/"
 #: The classes of these packages may be named: activations, optimisers and weightings.
 _KNOWN_PACKAGES = "torch.nn.modules.", "torch.optim.", "sb3_rws.weightings."

@@ -24,10 +24,9 @@ from sb3_rws.privacy import withheld_in
 from sb3_rws.zoo.model_card import offline_section, rewritten
 from sb3_rws.zoo.pushed_files import METRICS, leave_out_episodes, make_settings_public
 from sb3_rws.zoo.run_folders import RunFolderError
-from sb3_rws.zoo_runs import read_run_file
+from sb3_rws.zoo_runs import MAX_METRICS_BYTES, read_run_file
 
 CARD_EPISODES = 50
-MAX_METRICS_BYTES = 2**30
 
 
 def extend_hub_commands() -> None:

@@ -113,7 +113,7 @@ def test_action_bounds_out_of_range_are_refused(low, high, discrete, message):
 
 def test_an_estimate_refuses_other_units_and_an_endless_horizon():
     model = learner(ARM, 3)
-    with pytest.raises(ValueError, match="is in rad, but in deg"):
+    with pytest.raises(ValueError, match="is in rad, but elsewhere in deg"):
         estimate_score(model, ARM.described(units={"observation": ["rad", "rad"]}))
     with pytest.raises(ValueError, match="limit of 100,000"):
         estimate_score(model, ARM, horizon=10**9)

@@ -6,11 +6,14 @@ import pytest
 import torch as th
 from hypothesis import settings
 
+from sb3_rws.algorithms import ALGORITHMS
+from sb3_rws.core import registry
 from toys import point_dataset
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 th.set_num_threads(1)
+gc.set_threshold(100_000, 50)  # as in support/sitecustomize.py
 
 
 def pytest_collection_finish():
@@ -37,6 +40,17 @@ def _own_folders(tmp_path_factory):
         MPLBACKEND="Agg",
         PYTHONPATH=str(Path(__file__).parent / "support"),
     )
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """Agents that a test registers are forgotten after it."""
+    monkeypatch.setattr(registry, "LISTENERS", [])
+    before = dict(ALGORITHMS)
+    yield
+    ALGORITHMS.clear()
+    ALGORITHMS.update(before)
+    registry.load_plug_ins.cache_clear()
 
 
 @pytest.fixture(scope="session")

@@ -109,7 +109,7 @@ def test_the_released_recipe_for_torch_export_still_works(run_example):
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/quickstart.md", "docs/extending.md"])
-def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch, own_registry):
     learn, steps = OfflineAlgorithm.learn, []
 
     def learn_briefly(model, total_timesteps, *arguments, **options):

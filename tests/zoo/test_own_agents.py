@@ -30,17 +30,12 @@ class Decorated(Cloner):
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
+def folder(tmp_path, monkeypatch, own_registry):
     """Holds the module `mine`, and leaves no trace of it in this process."""
     (tmp_path / "mine.py").write_text(MINE)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(registry, "LISTENERS", [])
-    before = dict(registry.ALGORITHMS)
     yield tmp_path
-    registry.ALGORITHMS.clear()
-    registry.ALGORITHMS.update(before)
-    registry.load_plug_ins.cache_clear()
     sys.modules.pop("mine", None)
 
 

@@ -20,9 +20,9 @@ from sb3_rws.commands.arguments import (
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_all, read_options
 from sb3_rws.files import atomic_write
-from sb3_rws.tasks.registration import make_env
+from sb3_rws.tasks.registration import MAX_SEED, make_env
 
-MAX_STEPS, MAX_SEED = 10**9, 2**32 - 1
+MAX_STEPS = 10**9
 RADIUS_HELP = "the distance that reaches a goal, and those of columns that have their own"
 #: The flags that take every following word of this form, and so leave a source after them alone.
 WORDS_OF = {"--radius": re.compile(r"(.+=)?[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?"), "--goal": re.compile(r".+=\d+:-?\d+")}

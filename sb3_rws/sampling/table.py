@@ -96,7 +96,7 @@ class TransitionTable:
     def batch(self, draw: Draw, view: GoalView = ONE_STEP, goals: np.ndarray | None = None) -> Batch:
         """:param goals: In place of the drawn ones."""
         drawn, goal_rows, is_drawn = draw, self.goal_rows(draw), goals is None
-        desired = self.goals(draw) if goals is None else self.tensor(goals)
+        desired = _goals_in(self.dataset, self.gather, draw, goal_rows) if goals is None else self.tensor(goals)
         if goals is None and self.reward is not None and self.pictures is None:
             goals = _goals_in(self.dataset, self.rows, draw, goal_rows)
         if view.from_first_state:

@@ -1,7 +1,6 @@
 """Hyperparameters as annotated class attributes, so that a subclass adds or changes one in a line."""
 
 import copy
-import difflib
 import inspect
 import re
 import sys
@@ -11,6 +10,8 @@ from dataclasses import dataclass, field, make_dataclass
 from functools import cache
 from numbers import Integral, Real
 from typing import Annotated, Any, ClassVar, Generic, TypeVar, cast
+
+from sb3_rws.hints import did_you_mean
 
 Value = TypeVar("Value")
 MAX_COUNT, MAX_REPEATS = 10**12, 1000
@@ -193,7 +194,7 @@ class Configurable:
         parameters = [one for function in constructors for one in list(inspect.signature(function).parameters.values())[1:]]
         names = [*(one.name for one in parameters if one.kind != one.VAR_KEYWORD and one.name[0] != "_"), *cls.setting_rules()]
         for name in set(given) - {*names, *known}:
-            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(str(name), names, n=1))
+            hint = did_you_mean(str(name), names)
             raise TypeError(f"{cls.__name__} has no setting '{name}'.{hint} It has: {', '.join(dict.fromkeys(names))}.")
 
     def _check_nothing_is_hidden(self, names: Set[str]) -> None:

@@ -1,7 +1,6 @@
 """The networks of an agent as an SB3 policy, which hands them to the stages of acting."""
 
 import copy
-import difflib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -29,6 +28,7 @@ from sb3_rws.core.model_files.archive import Source
 from sb3_rws.core.model_files.policies import read_policy, save_policy
 from sb3_rws.core.objects import planner_in
 from sb3_rws.envs.spaces import ActionSpace, inputs_for
+from sb3_rws.hints import did_you_mean
 from sb3_rws.networks.actors import ACTORS, Actor
 from sb3_rws.networks.goal_critics import CRITICS, SubgoalCritic, on_sphere
 from sb3_rws.networks.layers import check_size, mlp
@@ -110,7 +110,7 @@ class GoalPolicy(BasePolicy):
     ) -> None:
         for name in unknown:
             known = list(inspect.signature(GoalPolicy).parameters)[3:-1]
-            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(name, known, n=1))
+            hint = did_you_mean(name, known)
             raise TypeError(f"policy_kwargs has no option '{name}'.{NO_EXTRACTOR if 'extractor' in name else hint}")
         super().__init__(
             observation_space,

@@ -1,6 +1,5 @@
 """What a dataset knows of its columns: their names and units, and the rate of its rows."""
 
-import difflib
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +11,7 @@ from typing import Any, Self
 
 from sb3_rws.data.errors import DatasetError, listed
 from sb3_rws.data.names import plain
+from sb3_rws.hints import did_you_mean
 
 _UNIT = re.compile(r"(?P<name>.+?)\s*[\[(](?P<unit>[^\d\])][^\])]{0,11})[\])]")
 _FIELD = re.compile(r"^(?:observations?|obs|states?|actions?|acts?|achieved_goals?|desired_goals?|goals?|ag)_(?=.)")
@@ -98,5 +98,5 @@ def columns_matching(wanted: Any, names: Sequence[str] | None, n_columns: int, o
     for test in tests:
         if found := [column for column, name in enumerate(names) if test(name)]:
             return found
-    hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(text, names, n=1))
+    hint = did_you_mean(text, names)
     raise DatasetError(f"{option}: no column matches '{text}'.{hint} There are {listed(names, 40)}")

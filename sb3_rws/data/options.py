@@ -1,6 +1,5 @@
 """What a user can tell the readers."""
 
-import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from fnmatch import fnmatchcase
@@ -15,6 +14,7 @@ from sb3_rws.data.errors import DEFAULT_MAX_BYTES, DatasetError, MissingGoalErro
 from sb3_rws.data.names import EXTRA_PREFIX, MARKERS, VECTORS
 from sb3_rws.data.pictures import is_picture
 from sb3_rws.files import PathLike
+from sb3_rws.hints import did_you_mean
 
 _COUNT = "a whole number above 0", lambda value: isinstance(value, Integral) and int(value) > 0
 _RATE = "a number above 0", lambda value: isinstance(value, Real) and 0 < float(value) < np.inf
@@ -116,7 +116,7 @@ class ReadOptions:
         """The options among a user's keyword arguments, with a hint for a misspelt one."""
         known = [field.name for field in fields(cls) if field.name not in ("is_part", "fetch")]
         for name in given.keys() - set(known):
-            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(name, known, n=1))
+            hint = did_you_mean(name, known)
             raise TypeError(f"Datasets have no option '{name}'.{hint} The options are: {', '.join(known)}.")
         return cls(**given)
 

@@ -1,7 +1,6 @@
 """Puts the tasks' short ids into Gymnasium's registry, without importing a simulator."""
 
 import contextlib
-import difflib
 import io
 import warnings
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
+from sb3_rws.hints import did_you_mean
 from sb3_rws.tasks import pusht
 from sb3_rws.tasks.catalog import TASKS, task_of
 from sb3_rws.tasks.grids import GRID_TASKS, TIME_LIMIT
@@ -88,7 +88,7 @@ def check_env_id(env_id: str) -> None:
     if ":" not in env_id and env_id not in gym.registry:
         register_upstream_envs()
         if not any(env_id in (spec.id, spec.name) for spec in gym.registry.values()):
-            hint = "".join(f" Did you mean '{close}'?" for close in difflib.get_close_matches(env_id, gym.registry, n=1))
+            hint = did_you_mean(env_id, gym.registry)
             raise ValueError(f"No env has the id '{env_id}'.{hint} An env of your own is named module:Env-v0.")
 
 

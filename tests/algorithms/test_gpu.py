@@ -6,7 +6,7 @@ import pytest
 import torch as th
 import yaml
 
-from agents import assert_same_state, every_agent, small
+from agents import QUICKER, assert_same_state, every_agent, small
 from benches import Lamps
 from mazes import Maze, walks
 from processes import python
@@ -18,7 +18,6 @@ from sb3_rws.sampling import device_rows
 from toys import POINT, RADIUS, Point, Untouchable, random_observations
 
 pytestmark = pytest.mark.gpu
-QUICKER = {"n_action_samples": 2, "gamma": 0.9, "value_tau": 0.02, "value_learning_rate": 3e-3}
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecMonitor, VecNormalize
 
-from agents import assert_same_state, every_agent, small
+from agents import QUICKER, assert_same_state, every_agent, small
 from sb3_rws import TD3BC, TD3BC_RWS, GoalDataset, OfflineEnv, evaluate
 from sb3_rws.tasks.registration import make_env
 from sb3_rws.tasks.rollouts import Player
@@ -13,7 +13,6 @@ from toys import POINT, RADIUS, Point, Untouchable, point_dataset
 
 # Heading straight for the goal scores about 16 of 20, and standing still about 1.
 GOOD_SCORE = 12
-QUICKER = {"n_action_samples": 2, "gamma": 0.9, "value_tau": 0.02, "value_learning_rate": 3e-3}
 
 
 def score(model, env=None):

@@ -9,6 +9,8 @@ import torch as th
 from sb3_rws.algorithms import ALGORITHMS
 from toys import Untouchable
 
+#: With these, each agent that has them learns the toy task in a few hundred steps.
+QUICKER = {"n_action_samples": 2, "gamma": 0.9, "value_tau": 0.02, "value_learning_rate": 3e-3}
 every_agent = pytest.mark.parametrize("agent", ALGORITHMS.values(), ids=list(ALGORITHMS))
 
 

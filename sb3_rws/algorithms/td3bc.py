@@ -18,6 +18,9 @@ from sb3_rws.weightings.advantage import AdvantageWeighting
 from sb3_rws.weightings.density import DensityWeighting
 from sb3_rws.weightings.gofar import GoFARWeighting
 
+#: If this share of the episodes reach their logged goals, those goals are worth training on.
+MIN_SUCCESS_SHARE = 0.2
+
 
 class OfflineTD3(OfflineAlgorithm, TD3):
     """
@@ -27,7 +30,7 @@ class OfflineTD3(OfflineAlgorithm, TD3):
     :param target_noise_clip: The limit of that noise.
     """
 
-    regresses_on_actions, rules_version = True, OfflineAlgorithm.rules_version + 1
+    regresses_on_actions, rules_version = True, OfflineAlgorithm.rules_version + 2
     policy_delay = 2
     target_policy_noise: NonNegative = 0.2
     target_noise_clip: NonNegative = 0.5
@@ -42,7 +45,19 @@ class OfflineTD3(OfflineAlgorithm, TD3):
             | because("a short run needs every actor update", policy_delay=1)
             | ending
             | planner
+            | self._for_experts(statistics)
         )
+
+    def _for_experts(self, statistics: DataStatistics) -> Choices:
+        """Return the settings for a large log in which many episodes head for their logged goal, and reach it."""
+        is_plain = not (statistics.is_small or statistics.are_demonstrations or statistics.has_pictures)
+        is_plain &= not statistics.has_obstacles and by_idleness(statistics, 1, 0) > 0.5
+        if not (is_plain and statistics.success_share >= MIN_SUCCESS_SHARE):
+            return Choices()
+        reason = f"{statistics.success_share:.0%} of the episodes reach their logged goal"
+        layers = {"pi": [256] * 3, "qf": [128] * 2}
+        deeper = because("a deeper actor fits those more closely", "net_arch" not in self.policy_defaults, net_arch=layers)
+        return (self.logged_goal_mix(reason, True) if self.has_usual_goals() and not self.logged_share else Choices()) | deeper
 
     def smoothed_next_actions(self, batch: Batch) -> th.Tensor:
         noise, limit = self.target_policy_noise * batch.normal(*batch.actions.shape), self.target_noise_clip

@@ -50,6 +50,7 @@ class DataStatistics(NamedTuple):
     :param blocked_share: There too, the share of them to which the straight line leaves the data, as it does at a wall.
     :param ignores_signs: The goal has unit quaternions, and the goal test does not tell q from -q.
     :param action_levels: The values of each action that has only a few, such as a gripper's.
+    :param success_share: The share of the episodes that end at their logged goal, or 0 if no goal is logged.
     """
 
     episode_length: float
@@ -73,6 +74,7 @@ class DataStatistics(NamedTuple):
     blocked_share: float = 0.0
     ignores_signs: bool = False
     action_levels: dict[int, list[float]] | None = None
+    success_share: float = 0.0
 
     @property
     def needs_stitching(self) -> bool:
@@ -126,7 +128,15 @@ def statistics_of(
         isinstance(action_space, spaces.Discrete),
         goal_angles=goal_angles,
         ignores_signs=ignores_signs(reward, dataset),
+        success_share=_success_share(dataset, reward),
     )
+
+
+def _success_share(dataset: GoalDataset, reward: GoalReward | None) -> float:
+    if reward is None or "desired_goal" not in dataset or is_picture(dataset["achieved_goal"]):
+        return 0.0
+    ends, last_transitions = some_ends(dataset)
+    return float(reward.reached(ends, dataset["desired_goal"][last_transitions]).mean())
 
 
 def _unused_columns(goals: np.ndarray, reward: GoalReward) -> list[int]:

@@ -99,6 +99,19 @@ class Learner(AgentConfig):
         """Return whether the algorithm leaves the goal shares at their defaults."""
         return cls.hindsight_share == AgentConfig.hindsight_share and not cls.current_share
 
+    @classmethod
+    def logged_goal_mix(cls, reason: str, may_add_random: bool) -> Choices:
+        """Return a goal mix with as many logged goals as hindsight goals. RWS adds random ones for the values."""
+        # A subclass's own views may have none for the actor.
+        adds_random = may_add_random and cls.random_goals == "reachable" and cls.goal_views is Learner.goal_views
+        return because(reason, hindsight_share=0.5, logged_share=0.5) | because(
+            f"{reason}, and the values also learn from reachable goals, for which the actions are no example",
+            adds_random,
+            hindsight_share=0.375,
+            logged_share=0.375,
+            actor_random_share=0.0,
+        )
+
     def settings_for(self, statistics: DataStatistics) -> Choices:
         """Return the settings that suit such data, with their reasons. A subclass adds its own."""
         goals = because(idleness(statistics), self.has_usual_goals(), hindsight_share=by_idleness(statistics, 0.9, 0.5))

@@ -38,7 +38,7 @@ def surveyed(
     if angles and not (are_demonstrations or statistics.goal_angles):
         # An object that now and then falls over has angles too, which are not worth a sine and a cosine.
         angles = angles if _share_that_wraps(dataset, state_key, angles) >= MIN_WRAPPING_SHARE else None
-    poor_share = round(max(float(is_rough.mean()), _share_that_misses(dataset, reward)), 2) if are_demonstrations else 0.0
+    poor_share = max(float(is_rough.mean()), _share_that_misses(statistics, dataset, reward)) if are_demonstrations else 0.0
     levels = {} if statistics.has_discrete_actions else {one["action"]: one["levels"] for one in switches_in(dataset)}
     # A switch is learned as its level, and not as an offset from the reading that follows it.
     targets = targets and [None if action in levels else column for action, column in enumerate(targets)]
@@ -47,7 +47,7 @@ def surveyed(
         position_targets=targets if targets and set(targets) != {None} else None,
         action_levels=levels or None,
         are_demonstrations=are_demonstrations,
-        poor_share=poor_share,
+        poor_share=round(poor_share, 2),
         goals_are_joints=_goals_are_joints(dataset, state_key, targets or []),
         state_key=state_key,
     )
@@ -67,15 +67,15 @@ def _share_that_wraps(dataset: GoalDataset, field: str, angles: dict[int, float]
     return float(np.mean([(2 * np.abs(np.diff(path, axis=0)) > list(angles.values())).any() for path in paths]))
 
 
-def _share_that_misses(dataset: GoalDataset, reward: GoalReward | None) -> float:
+def _share_that_misses(statistics: DataStatistics, dataset: GoalDataset, reward: GoalReward | None) -> float:
     """Return the share of episodes that are marked as failures, miss their logged goal, or end where few others do."""
     if any(marks := [one.success for one in dataset.annotations if one.success is not None]):
         return marks.count(False) / dataset.n_episodes
     if reward is None or is_picture(dataset["achieved_goal"]):
         return 0.0
-    ends, last_transitions = some_ends(dataset)
     if "desired_goal" in dataset:
-        return 1 - float(reward.reached(ends, dataset["desired_goal"][last_transitions]).mean())
+        return 1 - statistics.success_share
+    ends, _ = some_ends(dataset)
     is_shared = reward.reached(ends.repeat(len(ends), axis=0), np.tile(ends, (len(ends), 1)))
     is_shared = is_shared.reshape(len(ends), -1)
     is_target = is_shared.sum(axis=0) >= max(COMMON_END * len(ends), MIN_COMMON_ENDS)
@@ -106,8 +106,6 @@ def for_demonstrations(statistics: DataStatistics, agent: type[Learner]) -> Choi
     chunk = chunk_size_for(statistics)
     # Beside an actor that regresses on the actions, the values count for little. With pictures, each view costs a pass.
     mostly_clones = agent.regresses_on_actions and not statistics.has_pictures
-    draws_goals = mostly_clones and chooses_goals and agent.random_goals == "reachable"
-    draws_goals &= agent.goal_views is Learner.goal_views  # a subclass's own views may have none for the actor
     layers = {"pi": [256] * 3, "qf": [128 if mostly_clones else 256] * 2}
     one_task = "the last pictures are alike, and their small differences would only tell the episodes apart"
     return (
@@ -127,14 +125,7 @@ def for_demonstrations(statistics: DataStatistics, agent: type[Learner]) -> Choi
         | because("a few demonstrations are soon learned", rate_half_life=4000)
         | because("columns may be in any units", standardise_all=True)
         | because("a deeper actor fits demonstrations more closely", net_arch=layers)
-        | because("a demonstration is for the goal that it ends at", chooses_goals, hindsight_share=0.5, logged_share=0.5)
-        | because(
-            "the values also learn from reachable goals in other episodes, for which the actions are no example",
-            draws_goals,
-            hindsight_share=0.375,
-            logged_share=0.375,
-            actor_random_share=0.0,
-        )
+        | (agent.logged_goal_mix("a demonstration is for the goal that it ends at", mostly_clones) if chooses_goals else {})
         | because(one_task, statistics.pictures_end_alike, swapped_share=0.5)
         | because(one_task, statistics.pictures_end_alike and chooses_goals, hindsight_share=0.2, logged_share=0.8)
     )

@@ -1,9 +1,8 @@
-# Class defaults alone, on the published datasets and on the two grids.
+# Class defaults alone, for as many steps as the tuned configs take.
 algos: [td3bc_rws]
 config: base.yml
 curve_points: 0
+seeds: [0, 1, 2]
 grids:
-  - {tasks: [FetchPush], datasets: [expert-0.1], seeds: [0, 1, 2]}
-  - {tasks: [FetchPick, HandBlockZ, HandBlockXYZ]}
-  - {algos: [iql_rws], tasks: [PictureBoard-v0], datasets: [PictureBoard-v0/wandering], params: {n_timesteps: 6000}}
-  - {algos: [iql_rws], tasks: [GridMaze-v0], datasets: [GridMaze-v0/wandering], params: {n_timesteps: 6000}}
+  - {tasks: [HandBlockXYZ, FetchPick, HandBlockZ, HandBlockParallel, HandEggRotate], params: {n_timesteps: 10000}}
+  - {tasks: [FetchPush], datasets: [expert-0.1]}

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import torch as th
 from stable_baselines3.common.buffers import BaseBuffer
 
+import sb3_rws
 from sb3_rws.migrations import MOVED_MODULES
 
 #: Policies, weightings and activations are modules.
@@ -45,9 +46,11 @@ def imported(name: str, base: type) -> Any:
 
 
 def class_named(name: str, bases: tuple[type, ...] = BASES) -> type | NotSaved:
-    """Return the imported subclass of ``bases`` that is called ``module:Class``. Nothing is imported."""
+    """Return the imported subclass of ``bases`` that is called ``module:Class``. No other package is imported."""
     module, _, own_name = name.partition(":")
     module = MOVED_MODULES.get(module, module)
+    if module.startswith("sb3_rws.") and own_name in sb3_rws.__all__:
+        getattr(sb3_rws, own_name)  # our public classes are imported on first use
     exported = getattr(sys.modules.get(module), "__dict__", {}).get(own_name)
     if isinstance(exported, type) and issubclass(exported, bases):
         return exported

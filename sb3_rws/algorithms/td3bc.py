@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import torch as th
 
-from sb3_rws.core.adapting import Choices, because, by_idleness, idleness
+from sb3_rws.core.adapting import Choices, because, by_idleness, idleness, is_worth_cloning
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.data_statistics import DataStatistics
 from sb3_rws.core.q_weight import WithQWeight
@@ -17,9 +17,6 @@ from sb3_rws.settings import NonNegative
 from sb3_rws.weightings.advantage import AdvantageWeighting
 from sb3_rws.weightings.density import DensityWeighting
 from sb3_rws.weightings.gofar import GoFARWeighting
-
-#: If this share of the episodes reach their logged goals, those goals are worth training on.
-MIN_SUCCESS_SHARE = 0.2
 
 
 class OfflineTD3(OfflineAlgorithm, TD3):
@@ -45,19 +42,15 @@ class OfflineTD3(OfflineAlgorithm, TD3):
             | because("a short run needs every actor update", policy_delay=1)
             | ending
             | planner
-            | self._for_experts(statistics)
+            | (self._for_experts(statistics) if is_worth_cloning(statistics) else {})
         )
 
     def _for_experts(self, statistics: DataStatistics) -> Choices:
-        """Return the settings for a large log in which many episodes head for their logged goal, and reach it."""
-        is_plain = not (statistics.is_small or statistics.are_demonstrations or statistics.has_pictures)
-        is_plain &= not statistics.has_obstacles and by_idleness(statistics, 1, 0) > 0.5
-        if not (is_plain and statistics.success_share >= MIN_SUCCESS_SHARE):
-            return Choices()
         reason = f"{statistics.success_share:.0%} of the episodes reach their logged goal"
         layers = {"pi": [256] * 3, "qf": [128] * 2}
         deeper = because("a deeper actor fits those more closely", "net_arch" not in self.policy_defaults, net_arch=layers)
-        return (self.logged_goal_mix(reason, True) if self.has_usual_goals() and not self.logged_share else Choices()) | deeper
+        goals = self.logged_goal_mix(reason, True) if self.has_usual_goals() and not self.logged_share else Choices()
+        return goals | deeper | because("they are soon learned", rate_half_life=3000)
 
     def smoothed_next_actions(self, batch: Batch) -> th.Tensor:
         noise, limit = self.target_policy_noise * batch.normal(*batch.actions.shape), self.target_noise_clip

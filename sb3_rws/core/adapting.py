@@ -26,6 +26,7 @@ GROUPS = (
 )
 LONG_EPISODE = 200
 IDLE_SHARES = 0.55, 0.75
+MIN_SUCCESS_SHARE = 0.2
 
 
 class Choices(dict[str, Any]):
@@ -61,6 +62,12 @@ def by_idleness(statistics: DataStatistics, if_busy: float, if_idle: float) -> f
 def idleness(statistics: DataStatistics) -> str:
     """Return the reason for a choice :func:`by_idleness`."""
     return f"{statistics.idle_share:.0%} of hindsight goals are reached before any action"
+
+
+def is_worth_cloning(statistics: DataStatistics) -> bool:
+    """Return whether a large log has many episodes that keep moving until they reach their logged goal, as an expert's do."""
+    has_own_rules = statistics.is_small or statistics.are_demonstrations or statistics.has_pictures or statistics.has_obstacles
+    return not has_own_rules and statistics.success_share >= MIN_SUCCESS_SHARE and by_idleness(statistics, 1, 0) > 0.5
 
 
 def common_choices(statistics: DataStatistics) -> Choices:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 import torch as th
 
-from sb3_rws.core.adapting import Choices, because, by_idleness, idleness
+from sb3_rws.core.adapting import Choices, because, by_idleness, idleness, is_worth_cloning
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.data_statistics import DataStatistics
 from sb3_rws.sampling.batch import Batch
@@ -41,6 +41,8 @@ class WithQWeight(OfflineAlgorithm):
     def settings_for(self, statistics: DataStatistics) -> Choices:
         q_weight = by_idleness(statistics, 0.55, self.q_weight_if_idle)
         chosen = because(idleness(statistics), not statistics.has_discrete_actions, q_weight=q_weight)
+        is_cloned = self.regresses_on_actions and is_worth_cloning(statistics)
+        chosen = chosen | because("Q can add little to episodes that succeed", is_cloned, q_weight=0.15)
         inherited = super().settings_for(statistics)
         return inherited | (beside_l1_loss(statistics) if inherited.get("cloning_loss") == "l1" else chosen)
 

@@ -17,6 +17,8 @@ MEMORY = 3
 MAX_ENVS = 1024
 #: Progress is a new lowest number of steps, by this share. With no more steps left than ``ARRIVED``, none is needed.
 LEAST_FALL, ARRIVED = 0.1, 2.0
+#: As shares of the patience: the time for which the steps may stay level, and the steps within which the goal is near.
+LEVEL, NEAR = 0.4, 0.1
 
 
 @dataclass
@@ -31,7 +33,7 @@ class Watch(Stage):
     """
     Keeps the latest observations. The network runs only when someone asks, so that acting takes no longer.
 
-    :param patience: A policy is stuck after so many steps with no progress.
+    :param patience: A policy is stuck after so many steps with no progress, or sooner if the steps do not change at all.
     """
 
     patience: int
@@ -70,7 +72,7 @@ class Watch(Stage):
         return steps if self._is_batch else float(steps[0])
 
     def is_stuck(self, network: Network) -> Any:
-        """Return whether the last ``patience`` steps towards the present goal have brought no progress."""
+        """Return whether the steps to the present goal have stayed level, or have long reached no new low."""
         if not (seen := list(self._seen)):
             return False
         steps, goals = self._steps(network, seen), np.array([one.observation["desired_goal"] for one in seen])
@@ -79,6 +81,10 @@ class Watch(Stage):
         for row, one in zip(is_first, seen, strict=True):
             row |= one.is_start
         attempts = is_first.cumsum(axis=0)
-        earlier = np.where(attempts == attempts[-1], steps, np.inf)[: -self.patience].min(axis=0, initial=np.inf)
-        is_stuck = steps[-self.patience :].min(axis=0) > np.maximum((1 - LEAST_FALL) * earlier, ARRIVED)
+        steps, window = np.where(attempts == attempts[-1], steps, np.inf), max(round(LEVEL * self.patience), 2)
+        is_level = steps[-window:].min(axis=0) > np.maximum((1 - LEAST_FALL) * steps[-window:].max(axis=0), ARRIVED)
+        # Near the goal, the last adjustments go to and fro, and yet mostly succeed.
+        earlier, near = steps[: -self.patience].min(axis=0, initial=np.inf), max(NEAR * self.patience, ARRIVED)
+        wanders = steps[-self.patience :].min(axis=0) > np.maximum((1 - LEAST_FALL) * earlier, near)
+        is_stuck = (is_level & (len(seen) >= window)) | wanders
         return is_stuck if self._is_batch else bool(is_stuck[0])

@@ -162,7 +162,7 @@ def test_the_steps_fall_on_the_way_and_a_blocked_arm_is_stuck(arm):
         steps.append(policy.steps_to_goal), flags.append(policy.is_stuck)
         joints = servo(joints, action) if step < 3 else joints
     assert steps[3] < steps[0]
-    assert (any(flags[:15]), flags[-1]) == (False, True)
+    assert (any(flags[:8]), flags[18]) == (False, True)
     policy.act(readings(joints), [0, 0])
     assert not policy.is_stuck
     _, state = model.predict(readings(joints) | {"desired_goal": GOAL}, None)

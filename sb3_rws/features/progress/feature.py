@@ -27,7 +27,7 @@ WIDTHS, BATCH_SIZE, LEARNING_RATE, QUANTILE = (128, 128), 256, 5e-3, 0.5
 #: The network takes a step for so many of the agent's, up to a limit.
 UPDATES_PER_STEP, MAX_STEPS = 4, 2500
 #: The patience, as a share of the median episode's length, and its limits.
-PATIENCE, PATIENCE_LIMITS = 0.5, (5, 1000)
+PATIENCE, PATIENCE_LIMITS = 0.75, (10, 1000)
 
 
 @dataclass(eq=False)
@@ -64,7 +64,7 @@ class Progress(Feature):
         table = copy.copy(buffer.table)
         table.transforms = [one for one in table.transforms if not isinstance(one, StateNoise)]  # it would blur the last steps
         add_labels(table)
-        streams = [BatchStream(table, GoalMix(1.0, discount=one), 0) for one in (None, 1 - 1 / self._watch.patience)]
+        streams = [BatchStream(table, GoalMix(1.0, discount=one), 0) for one in (None, 1 - 1.5 / self._watch.patience)]
         with th.random.fork_rng([]), th.enable_grad(), threads_for(0):
             th.default_generator.manual_seed(0)
             network = StepsToGoal(encoder.n_inputs, WIDTHS).to(trainer.learner.device)

@@ -92,6 +92,8 @@ class Trainer:
             self.is_compiled = is_needed if learner.compile == "auto" else bool(learner.compile)
             updates = learner.network_updates()
             own_rates = {one.network: one.learning_rate for one in updates if one.learning_rate is not None}
+            if n_steps and not self.n_updates:
+                self._warm_up_weighting(buffer.stream, batch_size)
             half_life = learner.rate_half_life if decays else None
             for _ in range(n_steps):
                 decay = max(0.5 ** (self.n_updates / half_life), LEAST_SHARE_OF_RATE) if half_life else 1
@@ -109,6 +111,11 @@ class Trainer:
                     self.recent.setdefault(name, deque(maxlen=self.window)).append(value)
                 if learner.device.type == "cpu" or self.n_updates % GPU_CHECK_INTERVAL == 0:
                     self.check_losses()
+
+    def _warm_up_weighting(self, stream: BatchStream, size: int) -> None:
+        learner = self.learner
+        if learner.weighting is not None and stream.table.source.is_constant:
+            learner.weighting.warm_up(lambda k: stream.batch(k, size).joined(learner.policy.encoder), learner.q_value)
 
     def _next_slot(self, stream: BatchStream, size: int) -> tuple[Slot, dict[str, th.Tensor]]:
         for feature in () if stream.table.source.is_constant else self.learner.features:

@@ -29,7 +29,7 @@ from sb3_rws.fitting.estimate_callback import EstimateCallback
 from sb3_rws.fitting.estimates import ScoreEstimate
 from sb3_rws.fitting.going_on import going_on
 from sb3_rws.fitting.learned import Learned
-from sb3_rws.fitting.practice import for_attempts
+from sb3_rws.fitting.practice import adapt_to_attempts, weighting_for
 
 N_STEPS, N_STEPS_ON_FROZEN_FEATURES, N_STEPS_ON_DEMONSTRATIONS, N_STEPS_ON_WIDE_CHUNKS = 30_000, 15_000, 10_000, 5000
 #: A chunk of actions with more values than this takes twice the time per step.
@@ -187,7 +187,7 @@ def fit(
     is_worth_compiling = get_device(device).type == "cpu" and (n_steps is None or n_steps >= LONG_RUN)
     settings |= {"device": device, "compile": is_worth_compiling or "auto"}
     before = agent.load(start, device=device, allow_pickle=settings.get("allow_pickle", False)) if start else None
-    if practice := for_attempts(env.dataset, before or agent):
+    if practice := weighting_for(env, before or agent, n_steps):
         print("Cloning is weighted by the advantage:", *dict.fromkeys(practice.reasons.values()), sep="\n  ")
     if n_done := steps_in(latest):
         print(f"Going on from step {n_done:,}.")
@@ -195,9 +195,11 @@ def fit(
         model.train(0)  # connects it to the data
     elif before is not None:
         model = going_on(start, before, env, **practice | settings)
+        adapt_to_attempts(model, env.dataset)
         _hold_out_unseen(model, env.dataset, Learned.of(before))
     else:
         model = agent("MultiInputPolicy", env, **practice | settings)
+        adapt_to_attempts(model, env.dataset)
         if n_steps is None and (usual := usual_steps(model)) <= N_STEPS_ON_DEMONSTRATIONS:
             _settle_within(model, usual)
         print("Chosen from the data:", *(model.adapted or Choices()).lines(), sep="\n  ")

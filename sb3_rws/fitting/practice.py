@@ -3,33 +3,63 @@
 from typing import NamedTuple
 
 import numpy as np
+from stable_baselines3.common.utils import LinearSchedule
 
 from sb3_rws.core.adapting import Choices, because
 from sb3_rws.core.agent import OfflineAlgorithm
+from sb3_rws.core.data_statistics import statistics_of
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward
+from sb3_rws.envs.offline import OfflineEnv
+from sb3_rws.envs.plausibility import without_glitches
+from sb3_rws.features.robot.demonstrations import surveyed
 from sb3_rws.fitting.estimates import ScoreEstimate, estimate_score
 from sb3_rws.fitting.html import render
 from sb3_rws.fitting.replay import cloning_error
+from sb3_rws.settings import MAX_COUNT
 from sb3_rws.statistics import Estimate, rate_interval
 from sb3_rws.weightings.progress import ProgressWeighting
 from sb3_rws.weightings.reachability import ReachabilityWeighting
 
 #: Once recordings are this share of the steps, the noise on the state is lowered by this factor.
 RECORDED_SHARE, LESS_NOISE = 1 / 3, 10
+#: From this share of poor episodes, demonstrations are weighted too. An erratic step that was lucky must not count extra.
+POOR_SHARE, AMONG_POOR = 0.25, {"max_advantage": -0.3, "temperature": 0.3}
+LEARNING_RATE, WARM_UP_SHARE = 1.5e-3, 0.3
 
 
-def for_attempts(dataset: GoalDataset, agent: OfflineAlgorithm | type[OfflineAlgorithm]) -> Choices:
-    """Return the settings for a log with attempts or failures. An agent that is about a weighting of its own keeps that."""
-    n_attempts = sum(one.is_attempt for one in dataset.annotations)
-    is_usual = agent.weighting_class in (None, ReachabilityWeighting)
-    reason = f"{n_attempts} episodes are a policy's attempts or have failed, so a step counts by how much nearer it got"
+def weighting_for(env: OfflineEnv, agent: OfflineAlgorithm | type[OfflineAlgorithm], n_steps: int | None) -> Choices:
+    """Return the weighting for a log with attempts or poor episodes. An agent that is about another weighting keeps that."""
+    if agent.weighting_class not in (None, ReachabilityWeighting, ProgressWeighting):
+        return Choices()
+    if n_attempts := sum(one.is_attempt for one in env.dataset.annotations):
+        reason, options = f"{n_attempts} episodes are a policy's attempts or have failed", {}
+    elif (share := _poor_share(env)) >= POOR_SHARE:
+        reason, options = f"{share:.0%} of the episodes are erratic or get nowhere", AMONG_POOR
+    else:
+        return Choices()
+    warm_up = min(round(WARM_UP_SHARE * (n_steps or MAX_COUNT)), ProgressWeighting.warm_up_steps)
+    reason = f"{reason}, so a step counts by how much nearer it got"
+    return because(reason, weighting_class=ProgressWeighting, weighting_kwargs={"warm_up_steps": warm_up} | options)
+
+
+def _poor_share(env: OfflineEnv) -> float:
+    dataset, spaces = without_glitches(env.dataset), (env.observation_space, env.action_space)
+    return surveyed(statistics_of(dataset, env.goal_test, *spaces), dataset, env.goal_test, *spaces).poor_share
+
+
+def adapt_to_attempts(model: OfflineAlgorithm, dataset: GoalDataset) -> None:
+    """Change the learning rate and the noise of a model that is weighted by the advantage, unless its user chose them."""
+    if not (isinstance(model.weighting, ProgressWeighting) and model.adapted):
+        return
+    is_chosen = {name for name, value in model.adapted.items() if model.settings().get(name) == value}
     is_recorded = np.average([bool(one.policy) for one in dataset.annotations], weights=dataset.lengths) >= RECORDED_SHARE
-    return because(reason, n_attempts and is_usual, weighting_class=ProgressWeighting) | because(
-        "the attempts show the way back to a demonstration, and noise would blur the advantage",
-        is_recorded and is_usual and agent.state_noise,
-        state_noise=agent.state_noise / LESS_NOISE,
-    )
+    if "rate_half_life" in is_chosen:  # the last adjustments at a goal need a rate that falls to 0
+        model.learning_rate, model.rate_half_life = LinearSchedule(LEARNING_RATE, 0, 1), None
+        model.adapted = model.adapted.without("learning_rate", "rate_half_life")
+    if "state_noise" in is_chosen and is_recorded:  # the attempts show the way back, and noise would blur the advantage
+        model.state_noise /= LESS_NOISE
+        model.adapted = model.adapted.without("state_noise")
 
 
 class Round(NamedTuple):

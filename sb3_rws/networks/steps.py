@@ -13,7 +13,7 @@ OFFSET = 3.0
 
 
 class StepsToGoal(nn.Module):
-    """D(s, g): a quantile of the steps that the log took from states like s to later states like g, pauses left out."""
+    """D(s, g): a quantile of the steps that the log took from states like s until it arrived at later states like g."""
 
     def __init__(self, n_inputs: int, widths: Sequence[int]) -> None:
         super().__init__()
@@ -28,5 +28,5 @@ class StepsToGoal(nn.Module):
 
     def loss(self, batch: Batch, quantile: float) -> th.Tensor:
         """The quantile loss, summed over the transitions whose goal is a later state. It needs ``ProgressLabels``."""
-        errors = batch.moves_to_goal.clamp(min=1).log() - self.log_steps(batch.inputs)
+        errors = batch.steps_to_arrival.clamp(min=1).log() - self.log_steps(batch.inputs)
         return (batch.is_hindsight * th.maximum(quantile * errors, (quantile - 1) * errors)).sum()

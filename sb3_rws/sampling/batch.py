@@ -59,9 +59,9 @@ class Batch:
     steps_to_goal: th.Tensor
     #: Each transition's episode, of shape (n,).
     episodes: th.Tensor
-    #: These three are None unless the transform ``ProgressLabels`` has run. For hindsight goals, the steps from s to g in
-    #: which something moved. Whether a person gave a after taking over, and whether a is a policy's that led to a take-over.
-    moves_to_goal: Any = None
+    #: These three are None unless the transform ``ProgressLabels`` has run. The steps until the log arrives at g, if it does.
+    #: Whether a person gave a after taking over, and whether a is a policy's that led to a take-over.
+    steps_to_arrival: Any = None
     is_correction: Any = None
     was_corrected: Any = None
     #: The same transitions under the other goal views that were declared. Indexing leaves out a view that has fewer rows.

@@ -36,6 +36,9 @@ class TransitionTable:
     :param chunk_size: How many actions in a row count as one.
     """
 
+    #: Whether s' is the state at which a transition of several steps ends at its goal. If not, it lies all the steps ahead.
+    stops_at_goal = True
+
     def __init__(
         self,
         source: RowSource,
@@ -87,14 +90,14 @@ class TransitionTable:
         room = np.where(draw.kinds == HINDSIGHT, draw.future_states - states, steps_left)
         stride = 1 if view.stride is None else np.minimum(view.stride, room)
         for step in range(view.n_steps):
-            goes_on = (step < steps_left) & ~is_done
+            goes_on = (step < steps_left) & ~(is_done & self.stops_at_goal)
             before, n_steps = n_steps, n_steps + goes_on * stride
             if view.judges_start:
                 env_rewards, is_reached = judge(states + before, False)
             else:
                 env_rewards, is_reached = judge(states + n_steps, True)
-            returns -= self.gamma**step * (goes_on & ~is_reached)
-            is_done = is_reached & self.terminate_at_goal
+            returns -= self.gamma**step * (goes_on & ~is_reached & ~is_done)
+            is_done |= is_reached & self.terminate_at_goal
 
         def columns(dtype: type, **values: np.ndarray) -> dict[str, Any]:  # together, as each upload to a GPU takes time
             stacked = upload(np.stack([*values.values()], dtype=dtype)[..., None], self.device)

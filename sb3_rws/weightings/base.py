@@ -58,6 +58,9 @@ class Weighting(nn.Module, Configurable, ABC):
     def prepare(self, table: TransitionTable) -> None:
         """Look at the whole dataset, before training starts or resumes."""
 
+    def warm_up(self, batches: Callable[[int], Batch], q: QFunction) -> None:
+        """Learn before the agent's first update, from ``batches`` by their numbers, unless a picture encoder learns too."""
+
     def goal_views(self, main: GoalView, kinds: np.ndarray) -> dict[str, GoalView]:
         """The views that it needs in ``batch.views``, for a batch of the view ``main`` whose goals are of these kinds."""
         return {}

@@ -1,6 +1,6 @@
 """
 Lets a policy practise, as a user would: `export`, record attempts, `fit --from`, and again. Two plain rivals learn from
-the same first attempts. The rows go into results/practice.csv, and a second call goes on with the runs that are missing.
+the same attempts. The rows go into results/practice.csv, and a second call goes on with the runs that are missing.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from sb3_rws.tasks.pick_and_place.operator import Operator
 from sb3_rws.tasks.pusht import DATASET
 
 OURS, HINDSIGHT, SUCCESSES = METHODS = "weighted by the advantage", "hindsight cloning", "cloning the successes"
-BEFORE, N_TESTS, EXPLORATION = "before", 100, 0.02
+BEFORE, N_TESTS, EXPLORATION = "before", 100, 0.05
 #: On the pick-and-place task, the scripted operator takes over once the policy is stuck, and has so many steps more.
 OPERATORS_STEPS = 200
 
@@ -102,6 +102,14 @@ def as_demonstrations(folder: Path, method: str) -> Path:
     return path
 
 
+def with_settings_of(ours: Path, rival: Path) -> Path:
+    """Return a copy of a rival's model with the learning rate and the state noise that `fit` chose for attempts."""
+    model, chosen = load_agent(rival), load_agent(ours)
+    model.learning_rate, model.rate_half_life, model.state_noise = chosen.learning_rate, None, chosen.state_noise
+    model.save(path := rival.with_name(f"{rival.stem}_prepared.zip"))
+    return path
+
+
 def fitted(model: Path, *arguments: Any) -> int:
     """Run `fit` unless its model is there, and return its CPU seconds."""
     if not model.exists():
@@ -118,16 +126,17 @@ def run(name: str, method: str, seed: int, source: str) -> None:
             log
         )
     model, logs, flags = folder / "first.zip", [log], [*FLAGS[case.task], *["--symmetry", "planar"] * (case.task == PUSH)]
-    seconds = fitted(model, log, *flags, "--seed", seed)
+    seconds, ours = fitted(model, log, *flags, "--seed", seed), model
     for number in range(1 + case.n_rounds):
         if number:
-            attempts = recorded(model, case, 10_000 * seed + 1000 * number)
+            attempts, ours = recorded(ours, case, 10_000 * seed + 1000 * number), folder / f"method0_round{number}.zip"
             logs.append(attempts if method == OURS else as_demonstrations(attempts, method))
-            earlier, model = model, folder / f"method{METHODS.index(method)}_round{number}.zip"
+            earlier = model if method == OURS else with_settings_of(ours, model)
+            model = folder / f"method{METHODS.index(method)}_round{number}.zip"
             seconds = fitted(model, *logs, "--from", earlier, "--seed", seed)
         row = {"case": name, "method": method if number else BEFORE, "round": str(number), "seed": str(seed)}
         if not any(row.items() <= done.items() for done in rows_of("practice")):
-            add_rows("practice", [row | {"seconds": seconds} | scores_of(model, case, TEST_SEED * (1 + seed // 100))])
+            add_rows("practice", [row | {"seconds": seconds} | scores_of(model, case, TEST_SEED)])
 
 
 def summarise() -> None:
@@ -144,7 +153,7 @@ def summarise() -> None:
         old = "" if np.isnan(column["old_goals"][0]) else f"{column['old_goals'].mean():.0%}"
         figures = rates, f"{column['steps'].mean():.0f}", old, f"{column['seconds'].max() / 60:.1f}"
         learning.append([start, str(int(number) * CASES[name].n_attempts), method, str(len(rows)), *figures])
-        if method == BEFORE:
+        if method == BEFORE or (method == OURS and int(number) == CASES[name].n_rounds):
             n_successes = round(N_TESTS * column["success"].sum())
             n_failures = N_TESTS * len(rows) - n_successes
             counts = zip(
@@ -152,10 +161,11 @@ def summarise() -> None:
                 (n_failures, n_successes, n_successes),
                 strict=True,
             )
-            flags.append([start, *(f"{column[key].sum():.0f} of {total}" for key, total in counts)])
+            flags.append([start, learning[-1][1], *(f"{column[key].sum():.0f} of {total}" for key, total in counts)])
     header = ["start", "attempts", "method", "seeds", "success on new targets", "steps", "on the old ones", "minutes"]
     stuck = [
-        "first model",
+        "start",
+        "attempts",
         "failures that is_stuck flags in time",
         "successes that it flags",
         "successes that a time-out flags",
@@ -168,11 +178,11 @@ if __name__ == "__main__":
     parser.add_argument("--source", default=DATASET, help="PushT's demonstrations, such as Diffusion Policy's Zarr")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--methods", nargs="+", type=int, default=[0, 1, 2], help=f"their places in {METHODS}")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="100 served for tuning")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[2, 3, 4], help="1 served for tuning")
     arguments = parser.parse_args()
     th.set_num_threads(1)
-    for seed in arguments.seeds:
-        for name in arguments.cases:
-            for method in arguments.methods:
+    for method in sorted({0, *arguments.methods}):  # the rivals need its attempts
+        for seed in arguments.seeds:
+            for name in arguments.cases:
                 run(name, METHODS[method], seed, arguments.source)
     summarise()

@@ -12,7 +12,7 @@ from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.playing import expert_and_env
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_options
 from sb3_rws.data import DatasetError, GoalDataset, hub, mix
-from sb3_rws.data.errors import DEFAULT_MAX_BYTES, MissingGoalError
+from sb3_rws.data.errors import DEFAULT_MAX_BYTES, GoalShapeError, MissingGoalError
 from sb3_rws.data.formats.ros_bag import NoTopicsError
 from sb3_rws.data.loading import load_dataset, load_each
 from sb3_rws.data.saving import MINARI_PREFIX, save_dataset
@@ -148,8 +148,8 @@ def _without_goal(sources: list[str], options: dict[str, Any], missing: MissingG
     """Read a log with its whole observation in place of a goal, since looking needs none."""
     try:
         return load_dataset(sources, **options | {"goal_columns": slice(None)})
-    except DatasetError as error:
-        raise (missing if "'desired_goal' has shape" in str(error) else error) from None
+    except GoalShapeError:
+        raise missing from None
 
 
 def info(arguments: argparse.Namespace) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sb3_rws.data.annotations import ANNOTATION, Annotation
 from sb3_rws.data.ends import FLAG_KINDS, end_flags, state_breaks
-from sb3_rws.data.errors import DatasetError, PicturesNeededError, leaving, listed, naming, warn
+from sb3_rws.data.errors import DatasetError, GoalShapeError, PicturesNeededError, leaving, listed, naming, warn
 from sb3_rws.data.names import NEXT_PREFIX, READING_FIELDS, STATE_FIELDS, STEP_FIELDS, is_bookkeeping, marker_kind
 from sb3_rws.data.options import ReadOptions
 from sb3_rws.data.pictures import PLACEHOLDER, Spool, as_vectors, is_picture, is_placeholder
@@ -120,7 +120,7 @@ def _goal_per_step(raw: Mapping[str, Any], n_steps: int, shape: tuple[int, ...])
         goals = goals.T
     if goals.shape[1:] != shape or len(goals) not in (1, n_steps, n_steps + 1):
         wanted = f"{width} values like 'achieved_goal', once or for each of the {n_steps} steps"
-        raise DatasetError(f"'desired_goal' has shape {np.shape(raw['desired_goal'])}; expected {wanted}")
+        raise GoalShapeError(f"'desired_goal' has shape {np.shape(raw['desired_goal'])}; expected {wanted}")
     return np.broadcast_to(goals[: max(n_steps, 1)], (n_steps, *shape))
 
 

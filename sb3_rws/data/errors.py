@@ -30,6 +30,10 @@ class MissingGoalError(DatasetError):
     """The data does not say which goal each state achieves."""
 
 
+class GoalShapeError(DatasetError):
+    """The desired goals do not have the shape of the achieved ones."""
+
+
 class NoSuchColumnError(DatasetError):
     """No column has the name that was asked for."""
 

@@ -13,6 +13,7 @@ from sb3_rws.acting.guards import FAR, widths_of
 from sb3_rws.acting.symmetry import FrameActions
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.columns import Columns
+from sb3_rws.core.model_files.loading import OtherWeightingWarning
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.offline import OfflineEnv
 from sb3_rws.envs.spaces import action_bounds, inputs_for
@@ -59,8 +60,7 @@ def going_on(path: Any, earlier: OfflineAlgorithm, env: OfflineEnv, **settings: 
         remedy = f". To do without what it does not take, pass --leave-out {unknown}" * bool(unknown)
         raise ValueError(f"The model takes {taken}, but the data has {shapes}{remedy}")
     changes = {"action_space": env.action_space, "has_offline_spaces": True}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The model was trained with")  # another weighting, which the caller has chosen
+    with warnings.catch_warnings(action="ignore", category=OtherWeightingWarning):  # the caller has chosen it
         model = type(earlier).load(path, env, custom_objects=changes, **settings)
     model.features[Robot].widen_targets(env.dataset, model)
     model.goal_radius, model.dataset_record, model.run_records = env.goal_radius, None, {}

@@ -29,6 +29,10 @@ from sb3_rws.weightings.base import Weighting
 REQUIRED = "algorithm_name", "policy_class", "observation_space", "action_space"
 
 
+class OtherWeightingWarning(UserWarning):
+    """A loaded model goes on with another weighting than it was trained with."""
+
+
 class SavedAgent(NamedTuple):
     """
     :param name: The file's.
@@ -152,7 +156,7 @@ def _with_weighting(kind: type[Learner], stored: Mapping[str, Any], changes: Map
     before, after = (getattr(one, "__name__", "uniform sampling") for one in (trained_with, goes_on_with))
     if before == after or (isinstance(trained_with, NotSaved) and goes_on_with and "weighting_class" in changes):
         return {"weighting_class": goes_on_with}, True
-    warnings.warn(f"The model was trained with {before}, and goes on with {after}.", stacklevel=4)
+    warnings.warn(f"The model was trained with {before}, and goes on with {after}.", OtherWeightingWarning, stacklevel=4)
     return afresh | {"weighting_class": goes_on_with}, False
 
 

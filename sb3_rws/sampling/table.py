@@ -54,7 +54,7 @@ class TransitionTable:
         self.terminate_at_goal, self.gamma, self.chunk_size = terminate_at_goal or reward is None, gamma, chunk_size
         self.device, self.gather, self.generator = source.device, source.take, th.Generator(source.device)
         self.shapes = {key: get_obs_shape(space) for key, space in source.space.items()}
-        self._encode_actions = _action_encoder(action_space, self.device)
+        self._encode_actions = action_encoder(action_space, self.device)
 
     @property
     def dataset(self) -> GoalDataset:
@@ -205,7 +205,7 @@ def _goals_in(dataset: GoalDataset, read: Callable[[str, np.ndarray], Any], draw
     return goals
 
 
-def _action_encoder(space: ActionSpace, device: th.device) -> Callable[[th.Tensor], th.Tensor]:
+def action_encoder(space: ActionSpace, device: th.device) -> Callable[[th.Tensor], th.Tensor]:
     """Return the function that scales continuous actions to [-1, 1], or that makes discrete ones one-hot."""
     if isinstance(space, spaces.Discrete):
         choices = int(space.start) + th.arange(int(space.n), device=device)

@@ -7,7 +7,7 @@ import numpy as np
 from sb3_rws.core.adapting import Choices, because
 from sb3_rws.envs.spaces import ActionSpace
 from sb3_rws.sampling.batch import Batch
-from sb3_rws.sampling.table import _action_encoder
+from sb3_rws.sampling.table import action_encoder
 from sb3_rws.sampling.transforms import BatchOrigin, BatchTransform
 
 #: A policy that plays fewer steps of a chunk can stall where the operator paused.
@@ -49,5 +49,5 @@ class ShiftedActions(BatchTransform):
         rows = (draw.transitions + shifts)[:, None] + np.arange(origin.actions.shape[1])
         for actions, skipped in ((origin.actions, 0), (origin.next_actions, batch.n_steps.cpu().numpy().astype(int))):
             actions.copy_(origin.source.take("action", (rows + skipped).clip(firsts, stops - 1)))
-        encode = _action_encoder(self.action_space, origin.actions.device)
+        encode = action_encoder(self.action_space, origin.actions.device)
         return replace(batch, actions=encode(origin.actions).flatten(1), next_actions=encode(origin.next_actions).flatten(1))

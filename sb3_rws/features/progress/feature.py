@@ -27,7 +27,7 @@ WIDTHS, BATCH_SIZE, LEARNING_RATE, QUANTILE = (128, 128), 256, 5e-3, 0.5
 #: The network takes a step for so many of the agent's, up to a limit.
 UPDATES_PER_STEP, MAX_STEPS = 4, 2500
 #: The patience, as a share of the median episode's length, and its limits.
-PATIENCE, PATIENCE_LIMITS = 0.75, (10, 1000)
+PATIENCE, PATIENCE_LIMITS = 0.75, (20, 1000)
 
 
 @dataclass(eq=False)

@@ -37,6 +37,19 @@ def test_idle_data_leans_on_values_and_long_episodes_on_near_goals():
     assert (busy.goal_discount, long.goal_discount) == (None, 0.98)
 
 
+@pytest.mark.parametrize(("agent", "random_share"), [(TD3BC, 0), (TD3BC_RWS, 0.25)])
+def test_a_large_log_of_successes_is_cloned_for_its_logged_goals(agent, random_share, monkeypatch):
+    monkeypatch.setattr("sb3_rws.core.data_statistics.LARGE_DATASET", 100)
+    aimless, env = spinning()
+    aimed = GoalDataset.from_episodes(one | {"desired_goal": one["achieved_goal"][-1]} for one in aimless.episodes())
+    missed = GoalDataset.from_episodes(one | {"desired_goal": [0, 0, 0, 0, 0, 0.8, -0.6]} for one in aimless.episodes())
+    model = small(agent, aimed, OfflineEnv(aimed, -1, 1, env.goal_test.reached))
+    assert (model.main_view().random, model.logged_share, model.q_weight) == (random_share, model.hindsight_share, 0.15)
+    assert not model.actor_random_share
+    model = small(agent, missed, OfflineEnv(missed, -1, 1, env.goal_test.reached))
+    assert (model.logged_share, model.q_weight) == (0, 0.55)
+
+
 def test_what_a_user_gives_is_never_chosen(data):
     model = small(TD3BC, data, alpha=2.0, logged_share=0.3, learning_rate=1e-4)
     assert (model.alpha, model.q_weight, model.hindsight_share, model.rate_half_life) == (2.0, None, 0.5, None)

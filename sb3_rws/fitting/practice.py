@@ -33,7 +33,9 @@ def weighting_for(env: OfflineEnv, agent: OfflineAlgorithm | type[OfflineAlgorit
     if agent.weighting_class not in (None, ReachabilityWeighting, ProgressWeighting):
         return Choices()
     if n_attempts := sum(one.is_attempt for one in env.dataset.annotations):
-        reason, options = f"{n_attempts} episodes are a policy's attempts or have failed", {}
+        reason = f"{n_attempts} episodes are a policy's attempts or have failed"
+        was_poor = AMONG_POOR.items() <= dict(agent.weighting_kwargs or {}).items()
+        options = {name: getattr(ProgressWeighting, name) for name in AMONG_POOR if was_poor}
     elif (share := _poor_share(env)) >= POOR_SHARE:
         reason, options = f"{share:.0%} of the episodes are erratic or get nowhere", AMONG_POOR
     else:

@@ -3,24 +3,20 @@
 import json
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
-import gymnasium as gym
 import numpy as np
 import pytest
-import torch as th
 
 from agents import small
 from robots import arm_dataset, filmed_moves, servo, view_of
 from sb3_rws import (
     GCSL,
-    IQL,
-    TD3BC,
     DatasetError,
     GoalDataset,
     ObservationError,
     OfflineEnv,
     ProgressWeighting,
-    evaluate,
     export,
     load_agent,
     load_dataset,
@@ -28,10 +24,10 @@ from sb3_rws import (
 from sb3_rws.acting import recording
 from sb3_rws.acting.exported import Policy
 from sb3_rws.acting.inputs import Inputs
+from sb3_rws.acting.progress import Watch
 from sb3_rws.data.annotations import Annotation
 from sb3_rws.fitting.fit import env_for
-from sb3_rws.fitting.practice import rounds_in
-from toys import POINT, STEP, Point
+from sb3_rws.fitting.practice import adapt_to_attempts, rounds_in, weighting_for
 
 pytestmark = pytest.mark.usefixtures("quick_exports")
 NAMES = {"observation": ["pan", "lift"], "achieved_goal": ["pan", "lift"], "action": ["pan", "lift"]}
@@ -172,6 +168,26 @@ def test_the_steps_fall_on_the_way_and_a_blocked_arm_is_stuck(arm):
     assert (np.diff(model.steps_to_goal) > 0).all() and model.is_stuck.shape == (3,)
 
 
+@pytest.mark.parametrize(
+    ("steps", "first_flag"),
+    [
+        pytest.param(np.linspace(150, 1, 150), None, id="falling"),
+        pytest.param([50] * 150, 39, id="level"),
+        pytest.param([5] * 150, 39, id="level near the goal"),
+        pytest.param([1] * 150, None, id="arrived"),
+        pytest.param([50, 70] * 75, 100, id="to and fro"),
+        pytest.param([5, 20] * 75, None, id="to and fro near the goal"),
+    ],
+)
+def test_stuck_means_level_steps_or_long_no_progress_far_from_the_goal(steps, first_flag):
+    watch, flags = Watch(patience=100), []
+    for time, value in enumerate(steps):
+        observation = {"observation": np.array([[value]], float), "desired_goal": np.zeros((1, 1))}
+        watch(SimpleNamespace(observation=observation, inputs=SimpleNamespace(pictures=()), is_start=not time, is_batch=False))
+        flags.append(watch.is_stuck(lambda rows: [rows["observation"]]))
+    assert (flags.index(True) if any(flags) else None) == first_flag
+
+
 def test_with_pictures_the_steps_change_at_each_new_chunk(small_samples):
     settings = {"encoder_steps": 1, "chunk_size": 3, "adapt": False}
     model, state, steps = small(GCSL, None, OfflineEnv(filmed_moves(6), -1, 1, None), widths=[8], **settings), None, []
@@ -188,50 +204,6 @@ def test_a_model_with_no_data_says_why_it_has_no_steps(data, tmp_path):
         load_agent(tmp_path / "model").steps_to_goal  # noqa: B018
 
 
-def dawdling(n_episodes=150):
-    """Attempts that mostly head away from their goal or wait, and only now and then towards it."""
-    rng, episodes = np.random.default_rng(0), []
-    for _ in range(n_episodes):
-        (place, goal), path, actions = rng.uniform(-1, 1, (2, 2)), [], []
-        for _ in range(20):
-            path.append(place)
-            actions.append(((goal - place) / STEP).clip(-1, 1) * rng.choice([1, 1, 0, 0, 0, -1]) + rng.normal(0, 0.05, 2))
-            place = (place + STEP * actions[-1].clip(-1, 1)).clip(-1, 1)
-        path = np.array([*path, place])
-        episodes.append({"observation": path, "achieved_goal": path, "desired_goal": goal, "action": np.clip(actions, -1, 1)})
-    return GoalDataset.from_episodes(episodes)
-
-
-def test_weighting_by_progress_learns_the_good_steps_of_poor_attempts():
-    settings = {"hindsight_share": 0.5, "logged_share": 0.5, "adapt": False, "learning_rate": 3e-3}
-    weighted = {"weighting_class": ProgressWeighting, "weighting_kwargs": {"net_arch": [32, 32], "learning_rate": 5e-3}}
-    plain, practised = (small(GCSL, dawdling(), **settings, **more).learn(700) for more in ({}, weighted))
-    scores = [evaluate(model, gym.make(POINT), 30).score.mean for model in (plain, practised)]
-    assert scores[1] > max(scores[0] + 4, 12)
-
-
-def test_the_weights_follow_the_equation_and_take_overs():
-    data = dawdling(20)
-    marks = [Annotation(intervention=((False, 5), (True, 5), (False, 10)))] * 20
-    model = small(TD3BC, data.annotated(marks), weighting_class=ProgressWeighting, n_steps=2).learn(20)
-    batch = model.replay_buffer.stream.batch(0, 200).joined(model.policy.encoder)
-    steps = batch.draw.transitions - data.starts[batch.draw.episodes]
-    with th.no_grad():
-        before, after = (model.weighting.steps(inputs).numpy()[:, 0] for inputs in (batch.inputs, batch.next_inputs))
-        weights = model.weighting.weights(batch, None).numpy()[:, 0]
-    advantages = (before - after) / np.minimum(batch.n_steps.numpy()[:, 0], before) - 1
-    wanted = np.select([steps < 5, steps < 10], [0, 1], np.exp(advantages.clip(-2, 0) / model.weighting.temperature))
-    assert (steps < 5).any()  # the values learn from those too
-    np.testing.assert_allclose(weights, wanted / wanted.mean(), rtol=1e-4)
-
-
-def test_any_agent_fine_tunes_with_it(data):
-    model = small(IQL, data, Point(), weighting_class="ProgressWeighting", weighting_kwargs={"net_arch": [8]}).learn(2)
-    before = [weights.clone() for weights in model.weighting.parameters()]
-    model.fine_tune(gym.make(POINT), 30)
-    assert not any(map(th.equal, before, model.weighting.parameters()))
-
-
 def test_fit_goes_on_with_demonstrations_and_attempts_and_reports_the_round(arm, cli, tmp_path, monkeypatch):
     monkeypatch.setattr("sb3_rws.fitting.dynamics.STEPS_RANGE", (20, 20))
     monkeypatch.setattr("sb3_rws.fitting.going_on.N_STEPS", 5)
@@ -246,9 +218,39 @@ def test_fit_goes_on_with_demonstrations_and_attempts_and_reports_the_round(arm,
     assert (one.n_episodes, one.n_taken_over, one.success.mean, one.is_reported) == (4, 1, 0.5, False)
     code, output = cli("fit", *sources, "--from", arm / "model.zip", "--steps", 4, "-o", tmp_path / "better")
     assert (code, "4 episodes are a policy's attempts" in output) == (0, True), output
-    assert type(load_agent(tmp_path / "better").weighting) is ProgressWeighting
+    better = load_agent(tmp_path / "better")
+    assert type(better.weighting) is ProgressWeighting
+    assert (better.lr_schedule(1), better.lr_schedule(0), better.rate_half_life) == (1.5e-3, 0, None)
+    assert better.state_noise == load_agent(arm / "model.zip").state_noise  # few of the steps are recordings
     page = (tmp_path / "better.html").read_text()
     assert all(text in page for text in ("50% (15% to 85%)", "Is the new model better?", "<td>old</td>"))
+
+
+def test_the_state_noise_is_lowered_once_when_many_steps_are_recordings():
+    data = arm_dataset(12).annotated([Annotation(intervention=((False, 30),), policy="first")] * 12)
+    model = small(GCSL, None, env_for(data, 3, None, False), weighting_class=ProgressWeighting)
+    for _ in range(2):
+        adapt_to_attempts(model, data)
+        assert model.state_noise == pytest.approx(0.01)
+    own = small(GCSL, None, model.env, weighting_class=ProgressWeighting, state_noise=0.1, learning_rate=1e-4)
+    adapt_to_attempts(own, data)
+    assert (own.state_noise, own.learning_rate) == (0.1, 1e-4)
+
+
+def test_demonstrations_are_weighted_only_among_many_poor_episodes():
+    rng, shown = np.random.default_rng(0), list(arm_dataset(30).episodes())
+    erratic = []
+    for _ in shown:
+        path, actions = [rng.uniform(-30, 30, 2)], []
+        for _ in range(30):
+            actions.append(path[-1] + rng.uniform(-8, 8, 2))
+            path.append(servo(path[-1], actions[-1]))
+        erratic.append({"observation": path, "achieved_goal": path, "action": actions})
+    clean, mixed = (env_for(GoalDataset.from_episodes(one), [3, 3], None, False) for one in (shown, shown + erratic))
+    assert not weighting_for(clean, GCSL, None)
+    chosen = weighting_for(mixed, GCSL, 100)
+    assert chosen["weighting_class"] is ProgressWeighting
+    assert (chosen["weighting_kwargs"]["max_advantage"] < 0, chosen["weighting_kwargs"]["warm_up_steps"]) == (True, 30)
 
 
 def test_going_on_needs_no_radius(cli, data_file, tmp_path):

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 import torch as th
-from common import add_rows, report, rows_of, table, usage_of
+from common import RESULTS, add_rows, report, rows_of, table, usage_of
+from matplotlib.figure import Figure
 from symmetry import FLAGS, PICK, PUSH, first_episodes
 
 from sb3_rws import GoalDataset, export, load_agent, load_dataset
 from sb3_rws.acting.exported import Policy
 from sb3_rws.experiments.evaluation import TEST_SEED
-from sb3_rws.files import cache_folder
+from sb3_rws.files import cache_folder, save_figure
 from sb3_rws.tasks.pick_and_place.operator import Operator
 from sb3_rws.tasks.pusht import DATASET
 
@@ -139,6 +140,22 @@ def run(name: str, method: str, seed: int, source: str) -> None:
             add_rows("practice", [row | {"seconds": seconds} | scores_of(model, case, TEST_SEED)])
 
 
+def draw_curve(name: str) -> None:
+    """Draw the mean success rate after each round, and each seed as a dot."""
+    case, rows = CASES[name], [row for row in rows_of("practice") if row["case"] == name]
+    axes = (figure := Figure(figsize=(6, 3.4), layout="constrained")).subplots()
+    for method in [one for one in METHODS if any(row["method"] == one for row in rows)]:
+        own = [row for row in rows if row["method"] in (method, BEFORE)]
+        attempts, rates = np.transpose([(int(row["round"]) * case.n_attempts, 100 * float(row["success"])) for row in own])
+        ticks = np.unique(attempts)
+        (line,) = axes.plot(ticks, [rates[attempts == one].mean() for one in ticks], label=method)
+        axes.plot(attempts, rates, ".", color=line.get_color())
+    axes.set(xlabel=f"attempts, after {case.demonstrations} demonstrations", ylabel="full successes (%)", ylim=(0, 100))
+    axes.set_xticks(case.n_attempts * np.arange(case.n_rounds + 1))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    save_figure(figure, RESULTS.parents[1] / "docs" / "images" / "practice.png", dpi=90)
+
+
 def summarise() -> None:
     groups: dict[tuple[str, str, str], list[dict[str, str]]] = {}
     for row in rows_of("practice"):
@@ -186,3 +203,4 @@ if __name__ == "__main__":
             for name in arguments.cases:
                 run(name, METHODS[method], seed, arguments.source)
     summarise()
+    draw_curve("pusht-25")

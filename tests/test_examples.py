@@ -13,7 +13,7 @@ from PIL import Image
 
 from agents import small
 from processes import python
-from sb3_rws import GCSL, IQL, MCQ, TD3BC_RWS, GoalDataset, OfflineAlgorithm
+from sb3_rws import GCSL, IQL, MCQ, TD3BC_RWS, GoalDataset, OfflineAlgorithm, export, load_dataset
 from sb3_rws.core.config import AgentConfig
 from sb3_rws.data.formats import registry
 from sb3_rws.tasks import catalog
@@ -49,6 +49,7 @@ def test_no_example_is_left_out():
         "no_simulator.py",
         "maze.py",
         "own_reader.py",
+        "pusht_attempts.py",
         "pusht_video.py",
         "puzzle_video.py",
     }
@@ -70,13 +71,17 @@ def test_the_maze_example(run_example):
     assert imread("maze.png").std() > 0.05
 
 
-def test_the_video_of_pusht(run_example):
+def test_the_video_and_the_attempts_on_pusht(run_example, quick_exports, monkeypatch):
     env = gym.make("PushT")
     states = np.array([env.reset(seed=seed)[0]["observation"] for seed in range(9)])
     episode = {"observation": states, "achieved_goal": states[:, 2:], "action": states[1:, :2]}
     small(GCSL, GoalDataset.from_episodes([episode]), env).save("pusht")
     run_example("pusht_video.py", "pusht.zip", "pusht.gif", "--episodes", 1)
     assert Image.open("pusht.gif").n_frames > 1
+    export(GCSL.load("pusht", env, dataset=GoalDataset.from_episodes([episode])), "pusht_policy")
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    assert "0 of 2 attempts" in run_example("pusht_attempts.py", "pusht_policy", "attempts", "--episodes", 2)
+    assert [one.success for one in load_dataset("attempts").annotations] == [False, False]
 
 
 def test_the_video_of_a_puzzle(run_example, monkeypatch):

@@ -130,14 +130,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--source", default=DATASET, help="the demonstrations, such as Diffusion Policy's Zarr")
     parser.add_argument(
-        "--seeds", type=int, nargs="+", default=[1, 2, 3], help="the comparisons get the first alone; 100 served for tuning"
+        "--seeds", type=int, nargs="+", default=[1, 2, 3], help="other agents and units get the first alone; 100 served for tuning"
     )
     parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=list(ALGORITHMS))
     parser.add_argument("--data", nargs="+", choices=(CLEAN, MIXED, METRES), default=[CLEAN, MIXED, METRES])
     arguments = parser.parse_args()
     th.set_num_threads(1)
     first, *others = arguments.seeds
-    for seed, (algo, kind) in [*product([first], RUNS), *product(others, [HEADLINE])]:
+    for seed, (algo, kind) in [*product([first], RUNS), *product(others, [HEADLINE, ("td3bc_rws", MIXED)])]:
         is_done = (algo, kind, str(seed)) in {(row["algo"], row["data"], row["seed"]) for row in rows_of("pusht")}
         if algo in arguments.algos and kind in arguments.data and not is_done:
             shown = load_dataset(arguments.source, **{} if arguments.source == DATASET else {"goal_columns": [2, 3, 4]})

@@ -8,6 +8,7 @@ from stable_baselines3.common.utils import LinearSchedule
 from sb3_rws.core.adapting import Choices, because
 from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.data_statistics import statistics_of
+from sb3_rws.core.q_weight import Q_WEIGHTS
 from sb3_rws.data import GoalDataset
 from sb3_rws.envs.goal_tests import GoalReward
 from sb3_rws.envs.offline import OfflineEnv
@@ -51,7 +52,7 @@ def _poor_share(env: OfflineEnv) -> float:
 
 
 def adapt_to_attempts(model: OfflineAlgorithm, dataset: GoalDataset) -> None:
-    """Change the learning rate and the noise of a model that is weighted by the advantage, unless its user chose them."""
+    """Change some settings of a model that is weighted by the advantage, unless its user chose them."""
     if not (isinstance(model.weighting, ProgressWeighting) and model.adapted):
         return
     is_chosen = {name for name, value in model.adapted.items() if model.settings().get(name) == value}
@@ -59,6 +60,9 @@ def adapt_to_attempts(model: OfflineAlgorithm, dataset: GoalDataset) -> None:
     if "rate_half_life" in is_chosen:  # the last adjustments at a goal need a rate that falls to 0
         model.learning_rate, model.rate_half_life = LinearSchedule(LEARNING_RATE, 0, 1), None
         model.adapted = model.adapted.without("learning_rate", "rate_half_life")
+    if "q_weight" in is_chosen and model.cloning_loss == "l1":  # it had been raised to outweigh the poor episodes
+        model.q_weight = Q_WEIGHTS[0]  # type: ignore[attr-defined]
+        model.adapted = model.adapted.without("q_weight")
     if "state_noise" in is_chosen and is_recorded:  # the attempts show the way back, and noise would blur the advantage
         model.state_noise /= LESS_NOISE
         model.adapted = model.adapted.without("state_noise")

@@ -12,6 +12,7 @@ from agents import small
 from robots import arm_dataset, filmed_moves, servo, view_of
 from sb3_rws import (
     GCSL,
+    TD3BC,
     DatasetError,
     GoalDataset,
     ObservationError,
@@ -251,6 +252,10 @@ def test_demonstrations_are_weighted_only_among_many_poor_episodes():
     chosen = weighting_for(mixed, GCSL, 100)
     assert chosen["weighting_class"] is ProgressWeighting
     assert (chosen["weighting_kwargs"]["max_advantage"] < 0, chosen["weighting_kwargs"]["warm_up_steps"]) == (True, 30)
+    model = small(TD3BC, None, mixed, **chosen)
+    assert model.q_weight == 0.04
+    adapt_to_attempts(model, mixed.dataset)
+    assert model.q_weight == 0.01
 
 
 def test_going_on_needs_no_radius(cli, data_file, tmp_path):

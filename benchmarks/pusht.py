@@ -130,7 +130,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--source", default=DATASET, help="the demonstrations, such as Diffusion Policy's Zarr")
     parser.add_argument(
-        "--seeds", type=int, nargs="+", default=[1, 2, 3], help="other agents and units get the first alone; 100 served for tuning"
+        "--seeds", type=int, nargs="+", default=[1, 2, 3], help="most comparisons get the first alone; 100 served for tuning"
     )
     parser.add_argument("--algos", nargs="+", choices=ALGORITHMS, default=list(ALGORITHMS))
     parser.add_argument("--data", nargs="+", choices=(CLEAN, MIXED, METRES), default=[CLEAN, MIXED, METRES])

@@ -61,7 +61,7 @@ def adapt_to_attempts(model: OfflineAlgorithm, dataset: GoalDataset) -> None:
         model.learning_rate, model.rate_half_life = LinearSchedule(LEARNING_RATE, 0, 1), None
         model.adapted = model.adapted.without("learning_rate", "rate_half_life")
     if "q_weight" in is_chosen and model.cloning_loss == "l1":  # it had been raised to outweigh the poor episodes
-        model.q_weight = Q_WEIGHTS[0]  # type: ignore[attr-defined]
+        model.q_weight = Q_WEIGHTS[0]
         model.adapted = model.adapted.without("q_weight")
     if "state_noise" in is_chosen and is_recorded:  # the attempts show the way back, and noise would blur the advantage
         model.state_noise /= LESS_NOISE

@@ -239,7 +239,19 @@ def test_the_studys_figures_follow_from_the_committed_results():
 
 
 @pytest.mark.parametrize(
-    "name", ["mazes", "maze_parts", "arms", "objects", "object_parts", "planner_cost", "defaults", "held_out", "reference"]
+    "name",
+    [
+        "mazes",
+        "maze_parts",
+        "arms",
+        "objects",
+        "object_parts",
+        "planner_cost",
+        "defaults",
+        "grid_defaults",
+        "held_out",
+        "reference",
+    ],
 )
 def test_the_single_figures_are_those_of_the_committed_results(name):
     for cell in summarise(read_results(ROOT / "results" / f"{name}.csv")):

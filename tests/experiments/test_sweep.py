@@ -285,7 +285,7 @@ def test_new_content_under_the_same_name_makes_another_run(grid_of, tmp_path):
 def test_every_published_result_is_a_run_of_its_sweep(path, request, monkeypatch):
     if path.stem == "reach":  # a key covers the content of the data
         monkeypatch.chdir(request.getfixturevalue("public_data"))
-    if path.stem in ("defaults", "held_out"):  # the manual says that these are of the defaults at commit e05cf0a
+    if path.stem in ("grid_defaults", "held_out"):  # the manual says that these are of the defaults at commit e05cf0a
         for agent in (TD3BC_RWS, IQL_RWS):
             monkeypatch.setattr(agent, "rules_version", 2)
         monkeypatch.setattr(

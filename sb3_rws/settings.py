@@ -58,6 +58,11 @@ def below(limit: float) -> Rule:
     return _number(lambda value: value < limit, f"a number below {limit:.3g}")
 
 
+def from_to(least: float, most: float) -> Rule:
+    """The rule for a number between two limits, both included."""
+    return _number(lambda value: least <= value <= most, f"a number from {least:g} to {most:g}")
+
+
 def up_to(limit: int, least: int = 1) -> Rule:
     """The rule for a whole number that sets how much memory or time a step takes."""
     wanted = f"a whole number of at least {least}, up to the limit of {limit:,}"
@@ -72,7 +77,7 @@ def or_none(kind: Any) -> Rule:
 
 Positive = Annotated[float, _number(lambda value: value > 0, "a number above 0")]
 NonNegative = Annotated[float, _number(lambda value: value >= 0, "a number of at least 0")]
-Probability = Annotated[float, _number(lambda value: 0 <= value <= 1, "a number from 0 to 1")]
+Probability = Annotated[float, from_to(0, 1)]
 Fraction = Annotated[float, _number(lambda value: 0 < value < 1, "a number between 0 and 1, both excluded")]
 Count = Annotated[int, up_to(MAX_COUNT)]
 #: A count that multiplies the size of a batch, such as samples for each state.

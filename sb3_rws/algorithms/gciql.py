@@ -4,10 +4,11 @@ import torch as th
 from torch import nn
 
 from sb3_rws.core.learner import Update
-from sb3_rws.core.reference import DDPGBCAgent, expectile_loss
+from sb3_rws.core.reference import DDPGBCAgent
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.losses import expectile_loss
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import Fraction
 

@@ -4,9 +4,10 @@ from typing import Any, ClassVar
 
 import torch as th
 
-from sb3_rws.core.reference import ReferenceAgent, expectile_loss
+from sb3_rws.core.reference import ReferenceAgent
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.networks.critic import smallest
+from sb3_rws.networks.losses import expectile_loss
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import Fraction, NonNegative
 

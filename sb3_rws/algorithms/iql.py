@@ -10,11 +10,11 @@ from sb3_rws.core.agent import OfflineAlgorithm
 from sb3_rws.core.data_statistics import DataStatistics
 from sb3_rws.core.keywords import attribute
 from sb3_rws.core.learner import Update
-from sb3_rws.core.reference import expectile_loss
 from sb3_rws.core.rws import WithRWS
 from sb3_rws.networks.actors import StochasticActor
 from sb3_rws.networks.critic import smallest
 from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.losses import expectile_loss
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.settings import Fraction, NonNegative, Positive
 

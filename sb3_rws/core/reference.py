@@ -20,11 +20,6 @@ from sb3_rws.settings import NonNegative, Probability, or_none
 MAX_WEIGHT = 100.0
 
 
-def expectile_loss(advantage: th.Tensor, error: th.Tensor, expectile: float) -> th.Tensor:
-    """A squared error that counts ``expectile`` where the advantage is positive, and the rest elsewhere."""
-    return th.where(advantage >= 0, expectile, 1 - expectile) * error.square()
-
-
 class ReferenceAgent(OfflineAlgorithm):
     """
     The goal shares apply to the critic, whose hindsight goals lie a geometric number of steps ahead.

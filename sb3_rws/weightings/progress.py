@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from typing import Annotated
 
 import numpy as np
@@ -11,12 +10,13 @@ import torch as th
 from torch.nn.functional import softplus
 
 from sb3_rws.networks.layers import mlp
+from sb3_rws.networks.losses import expectile_loss
 from sb3_rws.networks.optimizers import Polyak
 from sb3_rws.sampling.batch import Batch
 from sb3_rws.sampling.goals import HINDSIGHT, GoalView
 from sb3_rws.sampling.progress_labels import add_labels
 from sb3_rws.sampling.table import TransitionTable
-from sb3_rws.settings import MAX_COUNT, Fraction, Positive, Rule, Widths, up_to
+from sb3_rws.settings import MAX_COUNT, Fraction, Positive, Widths, from_to, up_to
 from sb3_rws.weightings.base import QFunction, Sizes, Weighting
 
 #: The horizon, as a share of the mean episode's length. It is so many times the steps that one backup spans.
@@ -26,7 +26,6 @@ N_FAR_GOALS, N_NEAR_GOALS = 256, 128
 TAU = 0.05
 #: The warm-up starts at so many times the learning rate.
 WARM_UP_RATE = 10
-_ADVANTAGE = Rule(lambda value: isinstance(value, Real) and -1 <= float(value) <= 10, "a number from -1 to 10")
 
 
 class ProgressWeighting(Weighting):
@@ -47,7 +46,7 @@ class ProgressWeighting(Weighting):
     """
 
     temperature: Positive = 0.35
-    max_advantage: Annotated[float, _ADVANTAGE] = 0.75
+    max_advantage: Annotated[float, from_to(-1, 10)] = 0.75
     expectile: Fraction = 0.7
     net_arch: Widths = (128, 128, 128)
     warm_up_steps: Annotated[int, up_to(MAX_COUNT, least=0)] = 3000
@@ -95,7 +94,7 @@ class ProgressWeighting(Weighting):
         views = batch.views["far"], batch.views["near"]
         targets = (-th.cat([self.backed_up(view) for view in views]).detach() / self.horizon).exp()
         errors = targets - th.sigmoid(-self.network(th.cat([view.inputs for view in views])))
-        return (th.where(errors > 0, self.expectile, 1 - self.expectile) * errors.square()).mean()
+        return expectile_loss(errors, errors, self.expectile).mean()
 
     def update(self, batch: Batch, q: QFunction) -> None:
         super().update(batch, q)

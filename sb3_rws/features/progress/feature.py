@@ -16,14 +16,14 @@ from sb3_rws.core.policy import GoalPolicy
 from sb3_rws.core.threads import threads_for
 from sb3_rws.core.trainer import Trainer
 from sb3_rws.data import GoalDataset
+from sb3_rws.features.progress.network import StepsToGoal
 from sb3_rws.features.robot.transforms import StateNoise
 from sb3_rws.networks.optimizers import QuickAdam, descend
-from sb3_rws.networks.steps import StepsToGoal
 from sb3_rws.sampling.goals import GoalMix
 from sb3_rws.sampling.progress_labels import add_labels
 from sb3_rws.sampling.stream import BatchStream
 
-WIDTHS, BATCH_SIZE, LEARNING_RATE, QUANTILE = (128, 128), 256, 5e-3, 0.5
+WIDTHS, BATCH_SIZE, LEARNING_RATE = (128, 128), 256, 5e-3
 #: The network takes a step for so many of the agent's, up to a limit.
 UPDATES_PER_STEP, MAX_STEPS = 4, 2500
 #: The patience, as a share of the median episode's length, and its limits.
@@ -73,7 +73,7 @@ class Progress(Feature):
                 with th.no_grad():
                     batch = streams[step % 2].batch(step // 2, BATCH_SIZE).joined(encoder)
                 optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / n_steps)
-                descend(optimizer, network.loss(batch, QUANTILE))
+                descend(optimizer, network.loss(batch))
         self.weights = {name: values.cpu().numpy() for name, values in network.state_dict().items()}
         self.learned_at, self._network = trainer.n_updates, None
 

@@ -13,7 +13,7 @@ OFFSET = 3.0
 
 
 class StepsToGoal(nn.Module):
-    """D(s, g): a quantile of the steps that the log took from states like s until it arrived at later states like g."""
+    """D(s, g): the median of the steps that the log took from states like s until it arrived at later states like g."""
 
     def __init__(self, n_inputs: int, widths: Sequence[int]) -> None:
         super().__init__()
@@ -26,7 +26,7 @@ class StepsToGoal(nn.Module):
     def forward(self, inputs: th.Tensor) -> th.Tensor:
         return self.log_steps(inputs).clamp(0, 20).exp()
 
-    def loss(self, batch: Batch, quantile: float) -> th.Tensor:
-        """The quantile loss, summed over the transitions whose goal is a later state. It needs ``ProgressLabels``."""
+    def loss(self, batch: Batch) -> th.Tensor:
+        """The absolute error, summed over the transitions whose goal is a later state. It needs ``ProgressLabels``."""
         errors = batch.steps_to_arrival.clamp(min=1).log() - self.log_steps(batch.inputs)
-        return (batch.is_hindsight * th.maximum(quantile * errors, (quantile - 1) * errors)).sum()
+        return (batch.is_hindsight * errors.abs()).sum()

@@ -134,7 +134,7 @@ def usual_steps(model: OfflineAlgorithm) -> int:
 
 def _settle_within(model: OfflineAlgorithm, n_steps: int) -> None:
     """Shorten the learning rate's half-life to suit a short run, if it was chosen from the data."""
-    if model.adapted and "rate_half_life" in model.adapted:
+    if model.adapted and model.adapted.get("rate_half_life"):
         model.rate_half_life = round(HALF_LIFE * n_steps)
         model.adapted = model.adapted | because(
             f"the rate settles within {n_steps:,} steps", rate_half_life=model.rate_half_life
@@ -187,19 +187,20 @@ def fit(
     is_worth_compiling = get_device(device).type == "cpu" and (n_steps is None or n_steps >= LONG_RUN)
     settings |= {"device": device, "compile": is_worth_compiling or "auto"}
     before = agent.load(start, device=device, allow_pickle=settings.get("allow_pickle", False)) if start else None
-    if practice := weighting_for(env, before or agent, n_steps):
+    n_done = steps_in(latest)
+    if practice := Choices() if n_done else weighting_for(env, before or agent):
         print("Cloning is weighted by the advantage:", *dict.fromkeys(practice.reasons.values()), sep="\n  ")
-    if n_done := steps_in(latest):
+    if n_done:
         print(f"Going on from step {n_done:,}.")
         model = agent.load(latest, env, device, dataset=env.dataset)
         model.train(0)  # connects it to the data
     elif before is not None:
         model = going_on(start, before, env, **practice | settings)
-        adapt_to_attempts(model, env.dataset)
+        adapt_to_attempts(model, env.dataset, n_steps)
         _hold_out_unseen(model, env.dataset, Learned.of(before))
     else:
         model = agent("MultiInputPolicy", env, **practice | settings)
-        adapt_to_attempts(model, env.dataset)
+        adapt_to_attempts(model, env.dataset, n_steps)
         if n_steps is None and (usual := usual_steps(model)) <= N_STEPS_ON_DEMONSTRATIONS:
             _settle_within(model, usual)
         print("Chosen from the data:", *(model.adapted or Choices()).lines(), sep="\n  ")

@@ -17,7 +17,6 @@ from sb3_rws.features.robot.demonstrations import surveyed
 from sb3_rws.fitting.estimates import ScoreEstimate, estimate_score
 from sb3_rws.fitting.html import render
 from sb3_rws.fitting.replay import cloning_error
-from sb3_rws.settings import MAX_COUNT
 from sb3_rws.statistics import Estimate, rate_interval
 from sb3_rws.weightings.progress import ProgressWeighting
 from sb3_rws.weightings.reachability import ReachabilityWeighting
@@ -27,23 +26,26 @@ RECORDED_SHARE, LESS_NOISE = 1 / 3, 10
 #: From this share of poor episodes, demonstrations are weighted too. An erratic step that was lucky must not count extra.
 POOR_SHARE, AMONG_POOR = 0.25, {"max_advantage": -0.3, "temperature": 0.3}
 LEARNING_RATE, WARM_UP_SHARE = 1.5e-3, 0.3
+TO_ZERO = "the last adjustments at a goal take precision, so the rate falls evenly to 0"
+ALREADY_WEIGHTED = "the weights already deal with poor episodes"
+WAY_BACK = "the attempts show the way back to a demonstration, and more noise would blur the advantage"
 
 
-def weighting_for(env: OfflineEnv, agent: OfflineAlgorithm | type[OfflineAlgorithm], n_steps: int | None) -> Choices:
+def weighting_for(env: OfflineEnv, agent: OfflineAlgorithm | type[OfflineAlgorithm]) -> Choices:
     """Return the weighting for a log with attempts or poor episodes. An agent that is about another weighting keeps that."""
     if agent.weighting_class not in (None, ReachabilityWeighting, ProgressWeighting):
         return Choices()
+    options = dict(agent.weighting_kwargs or {}) if agent.weighting_class is ProgressWeighting else {}
     if n_attempts := sum(one.is_attempt for one in env.dataset.annotations):
         reason = f"{n_attempts} episodes are a policy's attempts or have failed"
-        was_poor = AMONG_POOR.items() <= dict(agent.weighting_kwargs or {}).items()
-        options = {name: getattr(ProgressWeighting, name) for name in AMONG_POOR if was_poor}
+        if AMONG_POOR.items() <= options.items():
+            options |= {name: getattr(ProgressWeighting, name) for name in AMONG_POOR}
     elif (share := _poor_share(env)) >= POOR_SHARE:
-        reason, options = f"{share:.0%} of the episodes are erratic or get nowhere", AMONG_POOR
+        reason, options = f"{share:.0%} of the episodes are erratic or get nowhere", AMONG_POOR | options
     else:
         return Choices()
-    warm_up = min(round(WARM_UP_SHARE * (n_steps or MAX_COUNT)), ProgressWeighting.warm_up_steps)
     reason = f"{reason}, so a step counts by how much nearer it got"
-    return because(reason, weighting_class=ProgressWeighting, weighting_kwargs={"warm_up_steps": warm_up} | options)
+    return because(reason, weighting_class=ProgressWeighting, weighting_kwargs=options)
 
 
 def _poor_share(env: OfflineEnv) -> float:
@@ -51,21 +53,26 @@ def _poor_share(env: OfflineEnv) -> float:
     return surveyed(statistics_of(dataset, env.goal_test, *spaces), dataset, env.goal_test, *spaces).poor_share
 
 
-def adapt_to_attempts(model: OfflineAlgorithm, dataset: GoalDataset) -> None:
+def adapt_to_attempts(model: OfflineAlgorithm, dataset: GoalDataset, n_steps: int | None) -> None:
     """Change some settings of a model that is weighted by the advantage, unless its user chose them."""
-    if not (isinstance(model.weighting, ProgressWeighting) and model.adapted):
+    if not isinstance(weighting := model.weighting, ProgressWeighting):
         return
-    is_chosen = {name for name, value in model.adapted.items() if model.settings().get(name) == value}
+    if n_steps and "warm_up_steps" not in (model.weighting_kwargs or {}):
+        weighting.warm_up_steps = min(weighting.warm_up_steps, round(WARM_UP_SHARE * n_steps))
+    if not model.adapted:
+        return
+    settings, reasons = model.settings(), model.adapted.reasons
+    is_open = {name for name, value in model.adapted.items() if value and settings.get(name) == value}
     is_recorded = np.average([bool(one.policy) for one in dataset.annotations], weights=dataset.lengths) >= RECORDED_SHARE
-    if "rate_half_life" in is_chosen:  # the last adjustments at a goal need a rate that falls to 0
-        model.learning_rate, model.rate_half_life = LinearSchedule(LEARNING_RATE, 0, 1), None
-        model.adapted = model.adapted.without("learning_rate", "rate_half_life")
-    if "q_weight" in is_chosen and model.cloning_loss == "l1":  # it had been raised to outweigh the poor episodes
-        model.q_weight = Q_WEIGHTS[0]
-        model.adapted = model.adapted.without("q_weight")
-    if "state_noise" in is_chosen and is_recorded:  # the attempts show the way back, and noise would blur the advantage
-        model.state_noise /= LESS_NOISE
-        model.adapted = model.adapted.without("state_noise")
+    lowers_noise = is_recorded and "state_noise" in is_open and reasons["state_noise"] != WAY_BACK
+    chosen = (
+        because(TO_ZERO, "rate_half_life" in is_open, learning_rate=LEARNING_RATE, rate_half_life=None)
+        | because(ALREADY_WEIGHTED, "q_weight" in is_open and model.cloning_loss == "l1", q_weight=Q_WEIGHTS[0])
+        | because(WAY_BACK, lowers_noise, state_noise=model.state_noise / LESS_NOISE)
+    )
+    model.adapted = model.adapted | chosen
+    for name, value in chosen.items():
+        setattr(model, name, LinearSchedule(value, 0, 1) if name == "learning_rate" else value)
 
 
 class Round(NamedTuple):

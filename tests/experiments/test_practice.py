@@ -28,6 +28,7 @@ from sb3_rws.acting.inputs import Inputs
 from sb3_rws.acting.progress import Watch
 from sb3_rws.data.annotations import Annotation
 from sb3_rws.fitting.fit import env_for
+from sb3_rws.fitting.going_on import going_on
 from sb3_rws.fitting.practice import adapt_to_attempts, rounds_in, weighting_for
 
 pytestmark = pytest.mark.usefixtures("quick_exports")
@@ -224,18 +225,27 @@ def test_fit_goes_on_with_demonstrations_and_attempts_and_reports_the_round(arm,
     assert (better.lr_schedule(1), better.lr_schedule(0), better.rate_half_life) == (1.5e-3, 0, None)
     assert better.state_noise == load_agent(arm / "model.zip").state_noise  # few of the steps are recordings
     page = (tmp_path / "better.html").read_text()
-    assert all(text in page for text in ("50% (15% to 85%)", "Is the new model better?", "<td>old</td>"))
+    assert all(text in page for text in ("50% (15% to 85%)", "Is the new model better?", "<td>old</td>", "falls evenly to 0"))
 
 
 def test_the_state_noise_is_lowered_once_when_many_steps_are_recordings():
     data = arm_dataset(12).annotated([Annotation(intervention=((False, 30),), policy="first")] * 12)
     model = small(GCSL, None, env_for(data, 3, None, False), weighting_class=ProgressWeighting)
     for _ in range(2):
-        adapt_to_attempts(model, data)
+        adapt_to_attempts(model, data, None)
         assert model.state_noise == pytest.approx(0.01)
     own = small(GCSL, None, model.env, weighting_class=ProgressWeighting, state_noise=0.1, learning_rate=1e-4)
-    adapt_to_attempts(own, data)
+    adapt_to_attempts(own, data, None)
     assert (own.state_noise, own.learning_rate) == (0.1, 1e-4)
+
+
+def test_going_on_keeps_the_options_that_a_user_gave_the_weighting(tmp_path):
+    data = arm_dataset(12).annotated([Annotation(intervention=((False, 30),), policy="first")] * 12)
+    env, own = env_for(data, 3, None, False), {"temperature": 2.0, "warm_up_steps": 7}
+    (earlier := small(GCSL, None, env, weighting_class=ProgressWeighting, weighting_kwargs=own)).save(tmp_path / "earlier")
+    model = going_on(tmp_path / "earlier", earlier, env, **weighting_for(env, earlier))
+    adapt_to_attempts(model, data, 4)
+    assert (model.weighting_kwargs, model.weighting.temperature, model.weighting.warm_up_steps) == (own, 2.0, 7)
 
 
 def test_demonstrations_are_weighted_only_among_many_poor_episodes():
@@ -248,14 +258,14 @@ def test_demonstrations_are_weighted_only_among_many_poor_episodes():
             path.append(servo(path[-1], actions[-1]))
         erratic.append({"observation": path, "achieved_goal": path, "action": actions})
     clean, mixed = (env_for(GoalDataset.from_episodes(one), [3, 3], None, False) for one in (shown, shown + erratic))
-    assert not weighting_for(clean, GCSL, None)
-    chosen = weighting_for(mixed, GCSL, 100)
+    assert not weighting_for(clean, GCSL)
+    chosen = weighting_for(mixed, GCSL)
     assert chosen["weighting_class"] is ProgressWeighting
-    assert (chosen["weighting_kwargs"]["max_advantage"] < 0, chosen["weighting_kwargs"]["warm_up_steps"]) == (True, 30)
+    assert chosen["weighting_kwargs"]["max_advantage"] < 0
     model = small(TD3BC, None, mixed, **chosen)
     assert model.q_weight == 0.04
-    adapt_to_attempts(model, mixed.dataset)
-    assert model.q_weight == 0.01
+    adapt_to_attempts(model, mixed.dataset, 100)
+    assert (model.q_weight, model.weighting.warm_up_steps) == (0.01, 30)
 
 
 def test_going_on_needs_no_radius(cli, data_file, tmp_path):

@@ -14,7 +14,7 @@ from typing import Annotated, Any, ClassVar
 
 from sb3_rws.hints import did_you_mean
 
-MAX_COUNT, MAX_REPEATS = 10**12, 1000
+MAX_COUNT, MAX_REPEATS, MAX_LATENCY = 10**12, 1000, 100
 #: Networks compute in float32, which holds no larger number.
 MAX_NUMBER: Any = 3e38
 #: A class from any other module is a user's own.

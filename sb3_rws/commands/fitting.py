@@ -12,9 +12,10 @@ from sb3_rws.commands.arguments import AddParser, add_command, add_shared, count
 from sb3_rws.commands.outputs import writing
 from sb3_rws.commands.reading import SOURCE_HELP, add_read_options, read_options
 from sb3_rws.files import atomic_write
+from sb3_rws.settings import MAX_LATENCY
 from sb3_rws.tasks.registration import make_env
 
-MAX_STEPS, MAX_DELAY = 10**9, 100
+MAX_STEPS = 10**9
 RADIUS_HELP = "the distance that reaches a goal, and those of columns that have their own"
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 #: The flags that take every following word of this form, and so leave a source after them alone.
@@ -74,7 +75,7 @@ def add_commands(add_parser: AddParser) -> None:
         metavar="COLUMN=LOW:HIGH [...]",
         help="the bounds of some actions, such as the table's for a policy that is to go beyond the data",
     )
-    delay: dict[str, Any] = {"type": whole_number(0, MAX_DELAY), "metavar": "STEPS"}
+    delay: dict[str, Any] = {"type": whole_number(0, MAX_LATENCY), "metavar": "STEPS"}
     parser.add_argument("--latency", help="control steps between a reading and the effect of its command", **delay)
     parser.add_argument("--logged-latency", help="the part of that which the log has (default: measured)", **delay)
     parser.add_argument("--discrete", action="store_true", help="each action is one of a few whole numbers")

@@ -10,6 +10,7 @@ from sb3_rws.core.keywords import Keywords
 from sb3_rws.core.model_files.classes import imported
 from sb3_rws.sampling.buffer import RWSReplayBuffer
 from sb3_rws.settings import (
+    MAX_LATENCY,
     MAX_REPEATS,
     SHAPES_NETWORKS,
     Count,
@@ -28,7 +29,7 @@ from sb3_rws.settings import (
 )
 from sb3_rws.weightings.base import Weighting
 
-MAX_BATCH_SIZE, MAX_LATENCY = 2**20, 100
+MAX_BATCH_SIZE = 2**20
 _AT_THE_START = Fixed("it took effect when the agent was built")
 _Delay = Annotated[int, up_to(MAX_LATENCY, least=0)]
 _PLANNING = Rule(

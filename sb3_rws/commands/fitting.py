@@ -75,6 +75,9 @@ def add_commands(add_parser: AddParser) -> None:
         metavar="COLUMN=LOW:HIGH [...]",
         help="the bounds of some actions, such as the table's for a policy that is to go beyond the data",
     )
+    parser.add_argument(
+        "--no-weighting", action="store_true", help="clone every step alike, even of attempts or poor episodes"
+    )
     delay: dict[str, Any] = {"type": whole_number(0, MAX_LATENCY), "metavar": "STEPS"}
     parser.add_argument("--latency", help="control steps between a reading and the effect of its command", **delay)
     parser.add_argument("--logged-latency", help="the part of that which the log has (default: measured)", **delay)
@@ -114,6 +117,7 @@ def add_commands(add_parser: AddParser) -> None:
 def _settings(earlier: Any, arguments: argparse.Namespace) -> dict[str, Any]:
     settings = {"seed": arguments.seed, "device": arguments.device}
     settings |= {"planning": arguments.planning} if arguments.planning or not earlier else {}
+    settings |= {"weighting_class": None} if arguments.no_weighting else {}
     optional = "swapped_share", "latency", "logged_latency"
     settings |= {name: value for name in optional if (value := getattr(arguments, name)) is not None}
     symmetry = {name: value for name in ("symmetry", "symmetry_columns") if (value := getattr(arguments, name))}

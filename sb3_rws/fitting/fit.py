@@ -188,7 +188,7 @@ def fit(
     settings |= {"device": device, "compile": is_worth_compiling or "auto"}
     before = agent.load(start, device=device, allow_pickle=settings.get("allow_pickle", False)) if start else None
     n_done = steps_in(latest)
-    if practice := Choices() if n_done else weighting_for(env, before or agent):
+    if practice := Choices() if n_done or "weighting_class" in settings else weighting_for(env, before or agent):
         print("Cloning is weighted by the advantage:", *dict.fromkeys(practice.reasons.values()), sep="\n  ")
     if n_done:
         print(f"Going on from step {n_done:,}.")

@@ -226,6 +226,10 @@ def test_fit_goes_on_with_demonstrations_and_attempts_and_reports_the_round(arm,
     assert better.state_noise == load_agent(arm / "model.zip").state_noise  # few of the steps are recordings
     page = (tmp_path / "better.html").read_text()
     assert all(text in page for text in ("50% (15% to 85%)", "Is the new model better?", "<td>old</td>", "falls evenly to 0"))
+    code, output = cli(
+        "fit", *sources, "--from", tmp_path / "better", "--no-weighting", "--steps", 4, "-o", tmp_path / "plain"
+    )
+    assert (code, load_agent(tmp_path / "plain").weighting) == (0, None), output
 
 
 def test_the_state_noise_is_lowered_once_when_many_steps_are_recordings():

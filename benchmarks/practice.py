@@ -94,7 +94,7 @@ def recorded(model: Path, case: Case, first_seed: int) -> Path:
 
 
 def as_demonstrations(folder: Path, method: str) -> Path:
-    """Return a file of the attempts without their goals and marks, so that `fit` clones every step alike."""
+    """Return a file of the attempts without their goals and marks, so that each counts as reaching the state where it ends."""
     attempts = load_dataset(folder)
     kept = [index for index, one in enumerate(attempts.annotations) if method == HINDSIGHT or one.success]
     episodes = ({key: rows for key, rows in attempts.episode(index).items() if key != "desired_goal"} for index in kept)
@@ -105,9 +105,10 @@ def as_demonstrations(folder: Path, method: str) -> Path:
 
 def with_settings_of(ours: Path, rival: Path) -> Path:
     """Return a copy of a rival's model with the learning rate and the state noise that `fit` chose for attempts."""
-    model, chosen = load_agent(rival), load_agent(ours)
-    model.learning_rate, model.rate_half_life, model.state_noise = chosen.learning_rate, None, chosen.state_noise
-    model.save(path := rival.with_name(f"{rival.stem}_prepared.zip"))
+    if not (path := rival.with_name(f"{rival.stem}_prepared.zip")).exists():
+        model, chosen = load_agent(rival), load_agent(ours)
+        model.learning_rate, model.rate_half_life, model.state_noise = chosen.learning_rate, None, chosen.state_noise
+        model.save(path)
     return path
 
 
@@ -132,9 +133,10 @@ def run(name: str, method: str, seed: int, source: str) -> None:
         if number:
             attempts, ours = recorded(ours, case, 10_000 * seed + 1000 * number), folder / f"method0_round{number}.zip"
             logs.append(attempts if method == OURS else as_demonstrations(attempts, method))
-            earlier = model if method == OURS else with_settings_of(ours, model)
+            # Unless told otherwise, `fit` would notice the poor episodes, and weight a rival's steps too.
+            earlier = [model] if method == OURS else [with_settings_of(ours, model), "--no-weighting"]
             model = folder / f"method{METHODS.index(method)}_round{number}.zip"
-            seconds = fitted(model, *logs, "--from", earlier, "--seed", seed)
+            seconds = fitted(model, *logs, "--from", *earlier, "--seed", seed)
         row = {"case": name, "method": method if number else BEFORE, "round": str(number), "seed": str(seed)}
         if not any(row.items() <= done.items() for done in rows_of("practice")):
             add_rows("practice", [row | {"seconds": seconds} | scores_of(model, case, TEST_SEED)])

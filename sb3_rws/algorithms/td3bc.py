@@ -27,7 +27,7 @@ class OfflineTD3(OfflineAlgorithm, TD3):
     :param target_noise_clip: The limit of that noise.
     """
 
-    regresses_on_actions, rules_version = True, OfflineAlgorithm.rules_version + 2
+    regresses_on_actions, rules_version = True, OfflineAlgorithm.rules_version + 3
     policy_delay = 2
     target_policy_noise: NonNegative = 0.2
     target_noise_clip: NonNegative = 0.5

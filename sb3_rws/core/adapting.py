@@ -26,7 +26,8 @@ GROUPS = (
 )
 LONG_EPISODE = 200
 IDLE_SHARES = 0.55, 0.75
-MIN_SUCCESS_SHARE = 0.2
+#: For busy and for idle data. Idle episodes that fail teach nothing in hindsight, so it takes more successes to outweigh them.
+MIN_SUCCESS_SHARES = 0.2, 0.4
 
 
 class Choices(dict[str, Any]):
@@ -65,9 +66,9 @@ def idleness(statistics: DataStatistics) -> str:
 
 
 def is_worth_cloning(statistics: DataStatistics) -> bool:
-    """Return whether a large log has many episodes that keep moving until they reach their logged goal, as an expert's do."""
+    """Return whether a large log has many episodes that reach their logged goal, as an expert's do."""
     has_own_rules = statistics.is_small or statistics.are_demonstrations or statistics.has_pictures or statistics.has_obstacles
-    return not has_own_rules and statistics.success_share >= MIN_SUCCESS_SHARE and by_idleness(statistics, 1, 0) > 0.5
+    return not has_own_rules and statistics.success_share >= by_idleness(statistics, *MIN_SUCCESS_SHARES)
 
 
 def common_choices(statistics: DataStatistics) -> Choices:

@@ -42,7 +42,8 @@ class WithQWeight(OfflineAlgorithm):
         q_weight = by_idleness(statistics, 0.55, self.q_weight_if_idle)
         chosen = because(idleness(statistics), not statistics.has_discrete_actions, q_weight=q_weight)
         is_cloned = self.regresses_on_actions and is_worth_cloning(statistics)
-        chosen = chosen | because("Q can add little to episodes that succeed", is_cloned, q_weight=0.15)
+        little = by_idleness(statistics, 0.15, 0.3)
+        chosen = chosen | because("Q can add little to episodes that succeed", is_cloned, q_weight=little)
         inherited = super().settings_for(statistics)
         return inherited | (beside_l1_loss(statistics) if inherited.get("cloning_loss") == "l1" else chosen)
 

@@ -50,6 +50,19 @@ def test_a_large_log_of_successes_is_cloned_for_its_logged_goals(agent, random_s
     assert (model.logged_share, model.q_weight) == (0, 0.55)
 
 
+@pytest.mark.filterwarnings("ignore:.*goal test")
+@pytest.mark.parametrize(("turn", "n_aimed", "q_weight"), [(0.3, 6, 0.15), (0.03, 6, 0.8), (0.03, 10, 0.3)])
+def test_an_idle_log_needs_more_successes_to_be_cloned(turn, n_aimed, q_weight, monkeypatch):
+    monkeypatch.setattr("sb3_rws.core.data_statistics.LARGE_DATASET", 100)
+    aimless, env = spinning(turn=turn)
+    log = GoalDataset.from_episodes(
+        one | {"desired_goal": one["achieved_goal"][-1] if index < n_aimed else [0, 0, 0, 0, 0, 0.8, -0.6]}
+        for index, one in enumerate(aimless.episodes())
+    )
+    model = small(TD3BC_RWS, log, OfflineEnv(log, -1, 1, env.goal_test.reached))
+    assert (model.q_weight, model.logged_share > 0) == (q_weight, q_weight < 0.5)
+
+
 def test_what_a_user_gives_is_never_chosen(data):
     model = small(TD3BC, data, alpha=2.0, logged_share=0.3, learning_rate=1e-4)
     assert (model.alpha, model.q_weight, model.hindsight_share, model.rate_half_life) == (2.0, None, 0.5, None)

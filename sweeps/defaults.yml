@@ -2,7 +2,8 @@
 algos: [td3bc_rws]
 config: base.yml
 curve_points: 0
+seeds: [0, 1, 2]
 grids:
-  - {tasks: [HandBlockZ], seeds: [0, 1, 2], params: &short {n_timesteps: 10000}}
-  - {tasks: [HandBlockXYZ, FetchPick], params: *short}
-  - {tasks: [FetchPush], datasets: [expert-0.1]}
+  - {tasks: [HandBlockXYZ, HandBlockParallel, HandEggRotate, HandBlockZ, FetchPick], params: {n_timesteps: 10000}}
+  - {tasks: [FetchPush]}
+  - {tasks: [FetchPush], datasets: [expert-0.1], seeds: [0]}

@@ -23,10 +23,17 @@ from sb3_rws import GoalDataset, evaluate, load_agent, load_dataset
 from sb3_rws.files import cache_folder
 from sb3_rws.tasks.pusht import DATASET, TARGET, PushT
 
-ALGORITHMS = {"td3bc_rws": "TD3BC_RWS (the default)", "td3bc": "TD3BC (RWS off)", "gcsl": "GCSL (cloning)"}
+UNWEIGHTED = "unweighted"
+ALGORITHMS = {
+    "td3bc_rws": "TD3BC_RWS (the default)",
+    UNWEIGHTED: "TD3BC_RWS, `--no-weighting`",
+    "td3bc": "TD3BC (RWS off)",
+    "gcsl": "GCSL (cloning)",
+}
 CLEAN, MIXED, METRES = "clean", "mixed", "metres and degrees, shuffled"
 HEADLINE = "td3bc_rws", CLEAN
-RUNS = [("td3bc_rws", METRES), *((algo, data) for algo in ALGORITHMS for data in (CLEAN, MIXED))]
+WITH_ALL_SEEDS = [HEADLINE, ("td3bc_rws", MIXED), (UNWEIGHTED, MIXED)]
+RUNS = [*WITH_ALL_SEEDS, ("td3bc_rws", METRES), *product(("td3bc", "gcsl"), (CLEAN, MIXED))]
 #: The demonstrated target, moved by 60 pixels and turned by 45 degrees.
 OTHER_TARGETS = np.add(TARGET, [[60, 0, np.pi / 4], [-60, 0, -np.pi / 4], [0, 60, -np.pi / 4], [0, -60, np.pi / 4]])
 METRES_PER_PIXEL, ORDER = 1e-3, [4, 1, 3, 0, 2]
@@ -96,7 +103,8 @@ def timed_fit(arguments: list[str], folder: Path, empties_caches: bool) -> float
 
 
 def run(demonstrations: GoalDataset, algo: str, kind: str, seed: int, folder: Path) -> dict[str, Any]:
-    flags = [*write_log(demonstrations, kind, folder / "log.npz"), "--algo", algo, "--seed", str(seed), "--force"]
+    agent = ["--no-weighting"] if algo == UNWEIGHTED else ["--algo", algo]
+    flags = [*write_log(demonstrations, kind, folder / "log.npz"), *agent, "--seed", str(seed), "--force"]
     seconds = timed_fit(["log.npz", *flags], folder, empties_caches=(algo, kind) == HEADLINE)
     model = load_agent(folder / "model.zip")
     shutil.copy(folder / "model.zip", cache_folder() / f"pusht-{algo}-{kind.split()[0]}-{seed}.zip")  # for a look, or a video
@@ -137,7 +145,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     th.set_num_threads(1)
     first, *others = arguments.seeds
-    for seed, (algo, kind) in [*product([first], RUNS), *product(others, [HEADLINE, ("td3bc_rws", MIXED)])]:
+    for seed, (algo, kind) in [*product([first], RUNS), *product(others, WITH_ALL_SEEDS)]:
         is_done = (algo, kind, str(seed)) in {(row["algo"], row["data"], row["seed"]) for row in rows_of("pusht")}
         if algo in arguments.algos and kind in arguments.data and not is_done:
             shown = load_dataset(arguments.source, **{} if arguments.source == DATASET else {"goal_columns": [2, 3, 4]})
